@@ -1,0 +1,192 @@
+//! The basis V of one side, with `A V − E V S + B L = 0` and `B⊥ = B − E V L'`.
+
+use crate::{Columns, Shift, sketch};
+use faer::{Mat, MatRef};
+use std::sync::Arc;
+use uadi_sparse::lanes::{load, panels};
+use uadi_sparse::{Block, Error, Factorization, Pencil, Result, Rows, Workspace, with_lanes};
+
+/// Columns beyond this size are refused: their squares would overflow.
+const LARGEST_ENTRY: f64 = 1e150;
+
+/// `A + αE`, factored for one shift α.
+pub trait LinearSolver: Sync {
+    /// `(A + αE)⁻¹ b`, or the same with the transpose; complex if α is.
+    fn solve(&self, b: Rows, transposed: bool, workspace: &mut Workspace) -> Result<Block>;
+}
+
+impl LinearSolver for Factorization {
+    fn solve(&self, b: Rows, transposed: bool, workspace: &mut Workspace) -> Result<Block> {
+        Factorization::solve(self, b, false, transposed, workspace)
+    }
+}
+
+pub struct Basis {
+    pencil: Arc<Pencil>,
+    /// Whether this is the basis of the dual system.
+    transposed: bool,
+    shifts: Vec<Shift>,
+    columns: Columns,
+    /// `B⊥`
+    residual: Block,
+    /// `Θ A V` and `Θ E V`, by columns. They come from the stored V and from A and E themselves,
+    /// not from the relation above, so they expose any error of the solves.
+    sketches: [Vec<f64>; 2],
+    /// `Θ B⊥` at the start and after each shift.
+    residual_sketches: Vec<Mat<f64>>,
+    workspace: Workspace,
+}
+
+impl Basis {
+    pub fn new(pencil: Arc<Pencil>, transposed: bool, b: Rows) -> Result<Self> {
+        if b.rows != pencil.n() || b.width == 0 {
+            return Err(Error::Input("B must have the pencil's height and a column".into()));
+        }
+        Ok(Self {
+            transposed,
+            shifts: Vec::new(),
+            columns: Columns::new(b.rows),
+            residual: b.to_block("the residual factor")?,
+            sketches: Default::default(),
+            residual_sketches: vec![sketch_of(b)],
+            workspace: Workspace::default(),
+            pencil,
+        })
+    }
+
+    /// A basis that can grow apart from this one, and shares its columns.
+    pub fn branch(&self) -> Result<Self> {
+        Ok(Self {
+            pencil: self.pencil.clone(),
+            transposed: self.transposed,
+            shifts: self.shifts.clone(),
+            columns: self.columns.clone(),
+            residual: self.residual.view().to_block("the residual factor")?,
+            sketches: self.sketches.clone(),
+            residual_sketches: self.residual_sketches.clone(),
+            workspace: Workspace::default(),
+        })
+    }
+
+    pub fn shifts(&self) -> &[Shift] {
+        &self.shifts
+    }
+
+    pub fn columns(&self) -> &Columns {
+        &self.columns
+    }
+
+    pub fn residual(&self) -> Rows<'_> {
+        self.residual.view()
+    }
+
+    /// `Θ E V` if `mass`, else `Θ A V`.
+    pub fn sketch(&self, mass: bool) -> MatRef<'_, f64> {
+        let (values, height) =
+            (&self.sketches[usize::from(mass)], sketch::height(self.residual.rows));
+        MatRef::from_column_major_slice(values, height, values.len() / height)
+    }
+
+    /// `Θ B⊥` after the first `shifts` shifts.
+    pub fn residual_sketch(&self, shifts: usize) -> Option<MatRef<'_, f64>> {
+        self.residual_sketches.get(shifts).map(Mat::as_ref)
+    }
+
+    /// Frees the scratch space of the solves.
+    pub fn release(&mut self) {
+        self.workspace = Workspace::default();
+    }
+
+    /// Takes a step, or a pair of steps. After an error the basis is as it was.
+    pub fn advance(&mut self, shift: Shift, solver: &impl LinearSolver) -> Result<()> {
+        let x = solver.solve(self.residual.view(), self.transposed, &mut self.workspace)?;
+        self.advance_with(shift, x)
+    }
+
+    /// The same, given `x = (A + αE)⁻¹ B⊥`.
+    pub fn advance_with(&mut self, shift: Shift, mut x: Block) -> Result<()> {
+        self.check_shape(shift, &x)?;
+        if !make_real(shift, &mut x) {
+            return Err(Error::Overflow);
+        }
+        self.append(shift, x)
+    }
+
+    fn check_shape(&self, shift: Shift, block: &Block) -> Result<()> {
+        if (block.rows, block.width) == (self.residual.rows, self.residual.width * shift.steps()) {
+            Ok(())
+        } else {
+            Err(Error::Input("the new columns do not fit the basis and the shift".into()))
+        }
+    }
+
+    /// Adds the columns v of `shift`. One pass forms `A v` and `E v`, takes `B⊥ ← B⊥ − E v l'`,
+    /// and sketches all three.
+    pub fn append(&mut self, shift: Shift, v: Block) -> Result<()> {
+        self.check_shape(shift, &v)?;
+        let (n, m, gain) = (v.rows, self.residual.width, shift.gain());
+        let (matrix, residual) = (self.pencil.rows(self.transposed), &mut self.residual.values);
+        let mut residual_sketch = Mat::zeros(sketch::height(n), m);
+        for (first, width) in panels(v.width) {
+            // l is zero under the second half of a pair.
+            let live = m.saturating_sub(first).min(width);
+            with_lanes!(width, N => {
+                let sums = sketch::apply::<N, 3>(n, #[inline(always)] |row| {
+                    let [av, ev] = matrix.products::<N>(row, v.view(), first);
+                    let mut updated = [0.0; N];
+                    for lane in 0..N {
+                        if lane < live {
+                            updated[lane] = residual[row * m + first + lane] + gain * ev[lane];
+                            residual[row * m + first + lane] = updated[lane];
+                        }
+                    }
+                    [av, ev, updated]
+                });
+                for (lane, product) in (0..N).flat_map(|lane| [(lane, 0), (lane, 1)]) {
+                    self.sketches[product].extend(sums.iter().map(|row| row[product][lane]));
+                }
+                let part = Mat::from_fn(sums.len(), live, |row, lane| sums[row][2][lane]);
+                residual_sketch.subcols_mut(first.min(m), live).copy_from(part);
+            });
+        }
+        self.residual_sketches.push(residual_sketch);
+        self.columns.push(v);
+        self.shifts.push(shift);
+        Ok(())
+    }
+}
+
+/// Turns x into v: `g x`, or `g [Re x + δ Im x, √(1 + δ²) Im x]` with `δ = a/b` for a pair.
+/// Returns whether v is in range.
+fn make_real(shift: Shift, x: &mut Block) -> bool {
+    let gain = shift.gain();
+    if shift.is_pair() {
+        let (m, delta) = (x.width / 2, shift.value().re / shift.value().im);
+        let second_gain = gain * delta.hypot(1.0);
+        let mut second = vec![0.0; m];
+        for row in x.values.chunks_exact_mut(2 * m) {
+            for j in 0..m {
+                let (re, im) = (row[2 * j], row[2 * j + 1]);
+                (row[j], second[j]) = (gain * (re + delta * im), second_gain * im);
+            }
+            (0..m).for_each(|j| row[m + j] = second[j]);
+        }
+    }
+    let gain = if shift.is_pair() { 1.0 } else { gain };
+    x.values.iter_mut().fold(true, |in_range, entry| {
+        *entry *= gain;
+        in_range & (entry.abs() <= LARGEST_ENTRY)
+    })
+}
+
+/// `Θ x`
+fn sketch_of(x: Rows) -> Mat<f64> {
+    let mut out = Mat::zeros(sketch::height(x.rows), x.width);
+    for (first, width) in panels(x.width) {
+        with_lanes!(width, N => {
+            let sums = sketch::apply::<N, 1>(x.rows, |row| [load(x.values, row * x.width + first)]);
+            out.subcols_mut(first, N).copy_from(Mat::from_fn(sums.len(), N, |i, j| sums[i][0][j]));
+        });
+    }
+    out
+}

@@ -1,0 +1,139 @@
+//! A tall matrix V that grows by blocks, which are never moved and which copies share.
+
+use faer::linalg::matmul::matmul;
+use faer::{Accum, Mat, MatMut, MatRef, Par};
+use std::ops::Range;
+use std::sync::Arc;
+use uadi_sparse::lanes::{load, panels};
+use uadi_sparse::{Block, Error, Result, Rows, threads, with_lanes};
+
+/// A slab of rows with about this many entries stays in the second-level cache.
+const SLAB_ENTRIES: usize = 1 << 15;
+/// Sums over rows are split this many ways whatever the threads, so that rounding is repeatable.
+const PARTIAL_SUMS: usize = 16;
+
+#[derive(Clone)]
+pub struct Columns {
+    rows: usize,
+    blocks: Vec<Arc<Block>>,
+}
+
+impl Columns {
+    pub(crate) fn new(rows: usize) -> Self {
+        Self { rows, blocks: Vec::new() }
+    }
+
+    pub(crate) fn push(&mut self, block: Block) {
+        self.blocks.push(Arc::new(block));
+    }
+
+    pub fn count(&self) -> usize {
+        self.blocks.iter().map(|block| block.width).sum()
+    }
+
+    fn check(&self, columns: &Range<usize>) -> Result<()> {
+        if columns.start <= columns.end && columns.end <= self.count() {
+            Ok(())
+        } else {
+            Err(Error::Input(format!("the basis has no columns {columns:?}")))
+        }
+    }
+
+    /// Writes `V[first_row.., columns]` into `out`, by rows.
+    fn gather(&self, first_row: usize, columns: &Range<usize>, out: &mut [f64]) {
+        let mut start = 0;
+        for block in &self.blocks {
+            let (from, to) = (columns.start.max(start), columns.end.min(start + block.width));
+            for (first, width) in panels(to.saturating_sub(from)) {
+                let source = &block.values[first_row * block.width + from - start + first..];
+                let target = from - columns.start + first;
+                with_lanes!(width, N => for (i, row) in out.chunks_exact_mut(columns.len()).enumerate() {
+                    row[target..target + N].copy_from_slice(&load::<N>(source, i * block.width));
+                });
+            }
+            start += block.width;
+        }
+    }
+
+    /// Calls `work` with consecutive slabs of `V[rows, columns]`, and the first row of each.
+    fn for_each_slab(
+        &self,
+        rows: Range<usize>,
+        columns: &Range<usize>,
+        mut work: impl FnMut(usize, MatRef<f64>),
+    ) {
+        let height = slab_height(columns.len());
+        let mut buffer = vec![0.0; height.min(rows.len()) * columns.len()];
+        for first in rows.clone().step_by(height) {
+            let count = height.min(rows.end - first);
+            let slab = &mut buffer[..count * columns.len()];
+            self.gather(first, columns, slab);
+            work(first, MatRef::from_row_major_slice(slab, count, columns.len()));
+        }
+    }
+
+    fn share(&self) -> usize {
+        self.rows.div_ceil(PARTIAL_SUMS).max(4096)
+    }
+
+    /// `V[:, columns]`
+    pub fn copy(&self, columns: Range<usize>) -> Result<Block> {
+        self.check(&columns)?;
+        let mut out = Block::zeros(self.rows, columns.len(), "a copy of the basis")?;
+        let height = slab_height(columns.len());
+        let slabs = out.values.chunks_mut(height * columns.len().max(1)).enumerate().collect();
+        threads::for_each(slabs, |(index, slab)| {
+            self.gather(index * height, &columns, slab);
+            Ok(())
+        })?;
+        Ok(out)
+    }
+
+    /// `V[:, :k] coefficients`, where k is the number of rows of `coefficients`.
+    pub fn combine(&self, coefficients: MatRef<f64>) -> Result<Block> {
+        let (columns, width) = (0..coefficients.nrows(), coefficients.ncols());
+        self.check(&columns)?;
+        let mut out = Block::zeros(self.rows, width, "a product with the basis")?;
+        let parts = out.values.chunks_mut(self.share() * width.max(1)).enumerate().collect();
+        threads::for_each(parts, |(index, part): (usize, &mut [f64])| {
+            let start = index * self.share();
+            self.for_each_slab(start..start + part.len() / width, &columns, |first, slab| {
+                let rows = &mut part[(first - start) * width..][..slab.nrows() * width];
+                let transposed = MatMut::from_column_major_slice_mut(rows, width, slab.nrows());
+                matmul(
+                    transposed,
+                    Accum::Replace,
+                    coefficients.transpose(),
+                    slab.transpose(),
+                    1.0,
+                    Par::Seq,
+                );
+            });
+            Ok(())
+        })?;
+        Ok(out)
+    }
+
+    /// `x' V[:, columns]`
+    pub fn project(&self, x: Rows, columns: Range<usize>) -> Result<Mat<f64>> {
+        self.check(&columns)?;
+        if x.rows != self.rows {
+            return Err(Error::Input("the block does not have the basis's height".into()));
+        }
+        let zero = Mat::zeros(x.width, columns.len());
+        let mut sums = vec![zero.clone(); self.rows.div_ceil(self.share())];
+        threads::for_each(sums.iter_mut().enumerate().collect(), |(index, sum)| {
+            let rows = index * self.share()..self.rows.min((index + 1) * self.share());
+            self.for_each_slab(rows, &columns, |first, slab| {
+                let left = x.matrix().subrows(first, slab.nrows()).transpose();
+                matmul(sum.as_mut(), Accum::Add, left, slab, 1.0, Par::Seq);
+            });
+            Ok(())
+        })?;
+        Ok(sums.iter().fold(zero, |total, sum| total + sum))
+    }
+}
+
+fn slab_height(columns: usize) -> usize {
+    (SLAB_ENTRIES / columns.max(1)).clamp(128, 4096)
+}

@@ -1,0 +1,16 @@
+//! The UADI method of Zulfiqar, Huang, Song and Gao.
+//!
+//! A [`Basis`] grows by one sparse solve a shift. Each symmetric equation follows it with a small
+//! [`Recursion`], and the Sylvester equation with [`sylvester::coordinates`]; neither solves again.
+
+mod basis;
+mod columns;
+mod recursion;
+mod shift;
+mod sketch;
+pub mod sylvester;
+
+pub use basis::{Basis, LinearSolver};
+pub use columns::Columns;
+pub use recursion::{Indefinite, Recursion};
+pub use shift::{Shift, generator};

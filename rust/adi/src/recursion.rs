@@ -1,0 +1,207 @@
+//! One symmetric equation, carried along a basis in square-root form.
+//!
+//! The solution is `V Z⁻¹ V'` with `S' Z + Z S = N' J N`, where `N = [L + F H; K H]`,
+//! `Q = K' sign(Q) K` and `J = diag(I, sign(Q))`. The weight R is taken to be part of B. Only the
+//! Cholesky factor `Z = U' U` is formed, with `S̃ = U S U⁻¹` and `Ñ = N U⁻¹`.
+
+use crate::Shift;
+use crate::shift::times_kronecker;
+use faer::linalg::solvers::DenseSolveCore;
+use faer::linalg::triangular_solve::solve_upper_triangular_in_place;
+use faer::{Mat, MatRef, Par, Scale, Side};
+
+/// Z has stopped being positive definite: the equation has no solution of the kind wanted.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Indefinite;
+
+/// What one shift added.
+struct Stage {
+    shift: Shift,
+    first: usize,
+    /// Its diagonal block of `S̃`. Above that block, `S̃ = Ñ' J Ñ`.
+    s: Mat<f64>,
+    /// Its columns of `Ñ`.
+    n: Mat<f64>,
+    /// Its columns of U, down to the diagonal block.
+    u: Mat<f64>,
+}
+
+pub struct Recursion {
+    /// `[F; K]`
+    from_output: Mat<f64>,
+    /// The diagonal of J.
+    signs: Vec<f64>,
+    stages: Vec<Stage>,
+    /// `U L'`, which gives `U S₁₂ = U L' l`.
+    u_l: Mat<f64>,
+}
+
+impl Recursion {
+    /// `None` unless F has a row for each input and `[F; K]` one for each sign.
+    pub fn new(inputs: usize, from_output: Mat<f64>, signs: Vec<f64>) -> Option<Self> {
+        let fits = (1..=signs.len()).contains(&inputs) && from_output.nrows() == signs.len();
+        fits.then_some(Self { from_output, signs, stages: Vec::new(), u_l: Mat::zeros(0, inputs) })
+    }
+
+    /// The shape of the new columns h of `H = C V` that `shift` brings.
+    pub fn output_shape(&self, shift: Shift) -> (usize, usize) {
+        (self.from_output.ncols(), self.u_l.ncols() * shift.steps())
+    }
+
+    /// Takes in one shift of the basis. After an error the recursion is as it was.
+    pub fn absorb(&mut self, shift: Shift, h: MatRef<f64>) -> Result<(), Indefinite> {
+        let (k, m) = self.u_l.shape();
+        let (l, width) = (shift.input_columns(m), m * shift.steps());
+
+        // S̃' u + u s = Ñ' J n − U S₁₂ by substitution, which leaves r = n − Ñ u.
+        let mut r = &self.from_output * h;
+        (0..m).for_each(|input| r[(input, input)] += l[(input, input)]);
+        let mut u = Mat::zeros(k + width, width);
+        let coupling = &self.u_l * &l;
+        for stage in &self.stages {
+            let rows = stage.n.ncols();
+            let rhs =
+                stage.n.transpose() * self.signed(r.as_ref()) - coupling.subrows(stage.first, rows);
+            let part = stage.solve_sylvester(shift, rhs);
+            r -= &stage.n * &part;
+            u.subrows_mut(stage.first, rows).copy_from(part);
+        }
+
+        let (s, n, corner) = self.close(shift, r)?;
+        u.subrows_mut(k, width).copy_from(corner);
+        self.u_l.resize_with(k + width, m, |_, _| 0.0);
+        self.u_l += &u * l.transpose();
+        self.stages.push(Stage { shift, first: k, s, n, u });
+        Ok(())
+    }
+
+    /// `J x`, for x that may stack several blocks of J's height.
+    fn signed(&self, x: MatRef<f64>) -> Mat<f64> {
+        Mat::from_fn(x.nrows(), x.ncols(), |i, j| self.signs[i % self.signs.len()] * x[(i, j)])
+    }
+
+    /// Solves `s' z + z s = r' J r` for `z = u₂' u₂`, and returns `(u₂ s u₂⁻¹, r u₂⁻¹, u₂)`.
+    ///
+    /// With t the trace of s and `|α|²` its determinant, `z = Y' J Y / 2t`, where Y is r for a real
+    /// shift and `[r; r (s − t) / |α|]` for a pair. Factoring Y, not z, keeps the condition unsquared.
+    fn close(
+        &self,
+        shift: Shift,
+        r: Mat<f64>,
+    ) -> Result<(Mat<f64>, Mat<f64>, Mat<f64>), Indefinite> {
+        let ((height, width), t, modulus) = (r.shape(), shift.trace(), shift.value().norm());
+        let mut y = r;
+        if shift.is_pair() {
+            let adjugate =
+                (shift.diagonal() - Scale(t) * Mat::<f64>::identity(2, 2)) * Scale(1.0 / modulus);
+            let turned = times_kronecker(y.as_ref(), adjugate.as_ref());
+            y.resize_with(2 * height, width, |i, j| turned[(i - height, j)]);
+        }
+        let (mut q, mut corner) = orthonormalize(y).ok_or(Indefinite)?;
+        if self.signs.contains(&-1.0) {
+            let gram = q.transpose() * self.signed(q.as_ref());
+            let cholesky = gram.llt(Side::Lower).map_err(|_| Indefinite)?;
+            cholesky.L().solve_lower_triangular_in_place(q.transpose_mut());
+            corner = cholesky.L().transpose() * corner;
+        }
+        let s = if shift.is_pair() {
+            // Y s = T Y with T = [[t, |α|], [−|α|, 0]] ⊗ I, and q = Y u₂⁻¹ is J-orthonormal.
+            let (top, bottom) = q.split_at_row(height);
+            let cross = top.transpose() * self.signed(bottom);
+            Scale(t) * (top.transpose() * self.signed(top))
+                + Scale(modulus) * (&cross - cross.transpose())
+        } else {
+            Scale(t) * Mat::<f64>::identity(width, width)
+        };
+        let gain = shift.gain();
+        Ok((s, Scale(gain) * q.subrows(0, height), Scale(1.0 / gain) * corner))
+    }
+
+    /// U
+    pub fn cholesky_factor(&self) -> Mat<f64> {
+        let mut u = Mat::zeros(self.u_l.nrows(), self.u_l.nrows());
+        for stage in &self.stages {
+            u.submatrix_mut(0, stage.first, stage.u.nrows(), stage.u.ncols()).copy_from(&stage.u);
+        }
+        u
+    }
+
+    /// `(S̃, Ñ)`
+    pub fn balanced(&self) -> (Mat<f64>, Mat<f64>) {
+        let k = self.u_l.nrows();
+        let (mut s, mut n) = (Mat::zeros(k, k), Mat::zeros(self.signs.len(), k));
+        for Stage { first, s: corner, n: columns, .. } in &self.stages {
+            let (first, width) = (*first, columns.ncols());
+            let above = n.subcols(0, first).transpose() * self.signed(columns.as_ref());
+            s.submatrix_mut(0, first, first, width).copy_from(above);
+            s.submatrix_mut(first, first, width, width).copy_from(corner);
+            n.subcols_mut(first, width).copy_from(columns);
+        }
+        (s, n)
+    }
+
+    /// `B̂ = U⁻¹ Ñ₁'`, with `Ñ₁` the first m rows of `Ñ`. The residual factor is `B − E V B̂`.
+    pub fn reduced_input(&self) -> Mat<f64> {
+        let (k, m) = self.u_l.shape();
+        let mut x = Mat::zeros(k, m);
+        for stage in self.stages.iter().rev() {
+            let width = stage.n.ncols();
+            let (above, rest) = x.split_at_row_mut(stage.first);
+            let mut own = rest.subrows_mut(0, width);
+            own += stage.n.subrows(0, m).transpose();
+            solve_upper_triangular_in_place(
+                stage.u.subrows(stage.first, width),
+                own.as_mut(),
+                Par::Seq,
+            );
+            let column = stage.u.subrows(0, stage.first);
+            faer::linalg::matmul::matmul(
+                above,
+                faer::Accum::Add,
+                column,
+                own.as_ref(),
+                -1.0,
+                Par::Seq,
+            );
+        }
+        x
+    }
+}
+
+impl Stage {
+    /// Solves `a x + x s = c`, with a the transpose of this stage's block and s that of `shift`.
+    ///
+    /// For a pair, `a² = t a − |α|²`, so that `x (s² + t s + |α|²) = t c − a c + c s`.
+    fn solve_sylvester(&self, shift: Shift, c: Mat<f64>) -> Mat<f64> {
+        let (s, t) = (shift.diagonal(), self.shift.trace());
+        let identity = Mat::<f64>::identity(s.nrows(), s.nrows());
+        let (numerator, denominator) = if self.shift.is_pair() {
+            let numerator =
+                Scale(t) * &c - self.s.transpose() * &c + times_kronecker(c.as_ref(), s.as_ref());
+            (numerator, &s * &s + Scale(t) * &s + Scale(self.shift.value().norm_sqr()) * identity)
+        } else {
+            (c, s + Scale(t) * identity)
+        };
+        times_kronecker(numerator.as_ref(), denominator.partial_piv_lu().inverse().as_ref())
+    }
+}
+
+/// `y = q r` by Gram-Schmidt, twice; faer's QR drops very small columns. `None` if y is singular.
+fn orthonormalize(mut q: Mat<f64>) -> Option<(Mat<f64>, Mat<f64>)> {
+    let mut r = Mat::<f64>::zeros(q.ncols(), q.ncols());
+    for j in 0..q.ncols() {
+        let (done, rest) = q.split_at_col_mut(j);
+        let mut column = rest.col_mut(0);
+        for _ in 0..2 {
+            let weights = done.as_ref().transpose() * column.as_ref();
+            column -= done.as_ref() * &weights;
+            (0..j).for_each(|i| r[(i, j)] += weights[i]);
+        }
+        r[(j, j)] = column.norm_l2();
+        if !r[(j, j)].is_normal() {
+            return None;
+        }
+        column *= Scale(1.0 / r[(j, j)]);
+    }
+    Some((q, r))
+}

@@ -1,0 +1,131 @@
+//! The basis of one side.
+
+use crate::boundary::{
+    InputError, Matrix, MatrixIn, compute, from_block, from_small, raise, rows, small,
+};
+use crate::solver::{Factorization, Pencil};
+use pyo3::prelude::*;
+use uadi_adi::{self as adi, Shift};
+use uadi_sparse::{Error, c64, threads};
+
+const NEW_COLUMNS: &str = "the next block of the basis";
+
+#[pyclass(module = "uadi_rs._native")]
+pub struct Basis(adi::Basis);
+
+#[pymethods]
+impl Basis {
+    #[new]
+    fn new(py: Python<'_>, pencil: &Pencil, transposed: bool, b: MatrixIn) -> PyResult<Self> {
+        let b = rows(&b)?;
+        compute(py, 1, || adi::Basis::new(pencil.0.clone(), transposed, b).map(Self))
+    }
+
+    fn branch(&self, py: Python<'_>) -> PyResult<Self> {
+        compute(py, 1, || self.0.branch().map(Self))
+    }
+
+    fn release(&mut self) {
+        self.0.release();
+    }
+
+    #[getter]
+    fn shifts(&self) -> Vec<c64> {
+        self.0.shifts().iter().map(|shift| shift.value()).collect()
+    }
+
+    #[getter]
+    fn width(&self) -> usize {
+        self.0.columns().count()
+    }
+
+    fn advance_with(&mut self, py: Python<'_>, shift: c64, x: MatrixIn) -> PyResult<()> {
+        let x = rows(&x)?;
+        compute(py, 1, || self.0.advance_with(Shift::new(shift)?, x.to_block(NEW_COLUMNS)?))
+    }
+
+    fn append(&mut self, py: Python<'_>, shift: c64, v: MatrixIn) -> PyResult<()> {
+        let v = rows(&v)?;
+        compute(py, 1, || self.0.append(Shift::new(shift)?, v.to_block(NEW_COLUMNS)?))
+    }
+
+    fn residual_factor<'py>(&self, py: Python<'py>) -> PyResult<Matrix<'py>> {
+        Ok(from_block(py, self.0.residual().to_block("a residual factor").map_err(raise)?))
+    }
+
+    fn residual_sketch<'py>(&self, py: Python<'py>, shifts: usize) -> PyResult<Matrix<'py>> {
+        let sketch = self.0.residual_sketch(shifts);
+        Ok(from_small(py, sketch.ok_or_else(|| InputError::new_err("there are fewer shifts"))?))
+    }
+
+    fn sketch<'py>(&self, py: Python<'py>, mass: bool, first: usize) -> Matrix<'py> {
+        let sketch = self.0.sketch(mass);
+        from_small(py, sketch.get(.., first.min(sketch.ncols())..))
+    }
+
+    fn combine_sketch<'py>(
+        &self,
+        py: Python<'py>,
+        mass: bool,
+        coefficients: MatrixIn,
+    ) -> PyResult<Matrix<'py>> {
+        let (sketch, coefficients) = (self.0.sketch(mass), small(&coefficients));
+        let product = compute(py, 1, || match coefficients.nrows() {
+            k if k <= sketch.ncols() => Ok(sketch.subcols(0, k) * coefficients),
+            _ => Err(Error::Input("the basis has fewer columns".into())),
+        })?;
+        Ok(from_small(py, product.as_ref()))
+    }
+
+    fn columns<'py>(
+        &self,
+        py: Python<'py>,
+        first: usize,
+        end: usize,
+        threads: usize,
+    ) -> PyResult<Matrix<'py>> {
+        Ok(from_block(py, compute(py, threads, || self.0.columns().copy(first..end))?))
+    }
+
+    fn combine<'py>(
+        &self,
+        py: Python<'py>,
+        coefficients: MatrixIn,
+        threads: usize,
+    ) -> PyResult<Matrix<'py>> {
+        let coefficients = small(&coefficients);
+        Ok(from_block(
+            py,
+            compute(py, threads, || self.0.columns().combine(coefficients.as_ref()))?,
+        ))
+    }
+
+    fn project<'py>(
+        &self,
+        py: Python<'py>,
+        x: MatrixIn,
+        first: usize,
+        end: usize,
+        threads: usize,
+    ) -> PyResult<Matrix<'py>> {
+        let x = rows(&x)?;
+        Ok(from_small(
+            py,
+            compute(py, threads, || self.0.columns().project(x, first..end))?.as_ref(),
+        ))
+    }
+}
+
+/// Advances each basis by its shift, all at the same time.
+#[pyfunction]
+pub fn advance(
+    py: Python<'_>,
+    mut steps: Vec<(PyRefMut<'_, Basis>, c64, PyRef<'_, Factorization>)>,
+    threads: usize,
+) -> PyResult<()> {
+    let steps = steps.iter_mut().map(|(basis, shift, solver)| (&mut basis.0, *shift, &solver.0));
+    let steps: Vec<_> = steps.collect();
+    compute(py, threads, || {
+        threads::for_each(steps, |(basis, shift, solver)| basis.advance(Shift::new(shift)?, solver))
+    })
+}

@@ -1,0 +1,65 @@
+//! The recursions on small matrices.
+
+use crate::boundary::{InputError, Matrix, MatrixIn, compute, from_small, raise, small};
+use pyo3::prelude::*;
+use uadi_adi::{self as adi, Shift};
+use uadi_sparse::{Result, c64};
+
+fn shifts(values: Vec<c64>) -> Result<Vec<Shift>> {
+    values.into_iter().map(Shift::new).collect()
+}
+
+#[pyclass(module = "uadi_rs._native")]
+pub struct Recursion(adi::Recursion);
+
+#[pymethods]
+impl Recursion {
+    #[new]
+    fn new(inputs: usize, from_output: MatrixIn, signs: Vec<f64>) -> PyResult<Self> {
+        let recursion = adi::Recursion::new(inputs, small(&from_output), signs);
+        recursion.map(Self).ok_or_else(|| InputError::new_err("the weights differ in height"))
+    }
+
+    /// False if the equation proves to have no solution.
+    fn absorb(&mut self, py: Python<'_>, shift: c64, h: MatrixIn) -> PyResult<bool> {
+        let (shift, h) = (Shift::new(shift).map_err(raise)?, small(&h));
+        if h.shape() != self.0.output_shape(shift) {
+            return Err(InputError::new_err("the outputs do not fit the weights and the shift"));
+        }
+        compute(py, 1, || Ok(self.0.absorb(shift, h.as_ref()).is_ok()))
+    }
+
+    fn cholesky_factor<'py>(&self, py: Python<'py>) -> PyResult<Matrix<'py>> {
+        Ok(from_small(py, compute(py, 1, || Ok(self.0.cholesky_factor()))?.as_ref()))
+    }
+
+    fn balanced<'py>(&self, py: Python<'py>) -> PyResult<(Matrix<'py>, Matrix<'py>)> {
+        let (s, n) = compute(py, 1, || Ok(self.0.balanced()))?;
+        Ok((from_small(py, s.as_ref()), from_small(py, n.as_ref())))
+    }
+
+    fn reduced_input<'py>(&self, py: Python<'py>) -> PyResult<Matrix<'py>> {
+        Ok(from_small(py, compute(py, 1, || Ok(self.0.reduced_input()))?.as_ref()))
+    }
+}
+
+/// (S, L) for one input.
+#[pyfunction]
+pub fn generator(py: Python<'_>, values: Vec<c64>) -> PyResult<(Matrix<'_>, Matrix<'_>)> {
+    let (s, l) = compute(py, 1, || Ok(adi::generator(&shifts(values)?)))?;
+    Ok((from_small(py, s.as_ref()), from_small(py, l.as_ref())))
+}
+
+/// The reduced inputs of both sides, and the core if asked for; all for one input.
+#[pyfunction]
+pub fn sylvester_coordinates(
+    py: Python<'_>,
+    alpha: Vec<c64>,
+    beta: Vec<c64>,
+    with_core: bool,
+) -> PyResult<(Matrix<'_>, Matrix<'_>, Option<Matrix<'_>>)> {
+    let found =
+        compute(py, 1, || adi::sylvester::coordinates(&shifts(alpha)?, &shifts(beta)?, with_core))?;
+    let [right, left] = found.inputs.map(|input| from_small(py, input.as_mat()));
+    Ok((right, left, found.core.map(|core| from_small(py, core.as_ref()))))
+}

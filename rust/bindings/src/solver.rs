@@ -1,0 +1,117 @@
+//! The sparse solver.
+
+use crate::boundary::{Matrix, MatrixIn, compute, from_block, rows};
+use numpy::PyReadonlyArray1;
+use pyo3::prelude::*;
+use std::sync::Arc;
+use uadi_sparse::{self as sparse, Csc, Workspace, c64};
+
+/// `indptr`, `indices` and `data` of a CSC matrix.
+type CscIn<'py> =
+    (PyReadonlyArray1<'py, i32>, PyReadonlyArray1<'py, i32>, PyReadonlyArray1<'py, f64>);
+
+fn csc<'a>((starts, rows, values): &'a CscIn) -> PyResult<Csc<'a>> {
+    Ok(Csc { starts: starts.as_slice()?, rows: rows.as_slice()?, values: values.as_slice()? })
+}
+
+#[pyclass(frozen, module = "uadi_rs._native")]
+pub struct Pencil(pub Arc<sparse::Pencil>);
+
+#[pymethods]
+impl Pencil {
+    #[new]
+    fn new(py: Python<'_>, n: usize, a: CscIn, e: Option<CscIn>) -> PyResult<Self> {
+        let (a, e) = (csc(&a)?, e.as_ref().map(csc).transpose()?);
+        compute(py, 1, || Ok(Self(Arc::new(sparse::Pencil::new(n, a, e)?))))
+    }
+
+    #[getter]
+    fn n(&self) -> usize {
+        self.0.n()
+    }
+
+    #[getter]
+    fn entries(&self) -> usize {
+        self.0.entries()
+    }
+
+    #[getter]
+    fn symmetric(&self) -> bool {
+        self.0.is_symmetric()
+    }
+
+    fn multiply<'py>(
+        &self,
+        py: Python<'py>,
+        x: MatrixIn,
+        mass: bool,
+        transposed: bool,
+        threads: usize,
+    ) -> PyResult<Matrix<'py>> {
+        let x = rows(&x)?;
+        Ok(from_block(py, compute(py, threads, || self.0.rows(transposed).multiply(x, mass))?))
+    }
+}
+
+#[pyclass(frozen, module = "uadi_rs._native")]
+pub struct Analysis(Arc<sparse::Analysis>);
+
+#[pymethods]
+impl Analysis {
+    #[new]
+    fn new(py: Python<'_>, pencil: &Pencil, threads: usize) -> PyResult<Self> {
+        compute(py, threads, || Ok(Self(Arc::new(sparse::Analysis::new(pencil.0.clone())?))))
+    }
+
+    #[getter]
+    fn operations(&self) -> f64 {
+        self.0.operations()
+    }
+
+    #[getter]
+    fn factor_entries(&self) -> usize {
+        self.0.factor_entries()
+    }
+
+    #[getter]
+    fn factor_bytes(&self) -> usize {
+        self.0.factor_bytes()
+    }
+
+    fn factor(&self, py: Python<'_>, shift: c64, threads: usize) -> PyResult<Factorization> {
+        compute(py, threads, || self.0.factor(shift).map(Factorization))
+    }
+
+    fn release(&self) {
+        self.0.release();
+    }
+}
+
+#[pyclass(frozen, module = "uadi_rs._native")]
+pub struct Factorization(pub sparse::Factorization);
+
+#[pymethods]
+impl Factorization {
+    #[getter]
+    fn is_complex(&self) -> bool {
+        self.0.is_complex()
+    }
+
+    #[getter]
+    fn method(&self) -> String {
+        format!("{:?}", self.0.method()).to_lowercase()
+    }
+
+    /// Complex arrays cross as real ones of twice the width.
+    fn solve<'py>(
+        &self,
+        py: Python<'py>,
+        b: MatrixIn,
+        b_is_complex: bool,
+        transposed: bool,
+    ) -> PyResult<Matrix<'py>> {
+        let b = rows(&b)?;
+        let solve = || self.0.solve(b, b_is_complex, transposed, &mut Workspace::default());
+        Ok(from_block(py, compute(py, 1, solve)?))
+    }
+}

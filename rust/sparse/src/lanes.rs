@@ -1,0 +1,81 @@
+//! Rows of a block as arrays of fixed length, which the compiler keeps in vector registers.
+
+/// The widest row that a kernel holds at once. Wider blocks are done in panels.
+pub const MAX_LANES: usize = 8;
+
+/// Entries this far below the largest are dropped: their products would be subnormal, and slow.
+pub const NEGLIGIBLE: f64 = 1e-100;
+
+/// The (first column, width) of each panel of a block.
+pub fn panels(width: usize) -> impl Iterator<Item = (usize, usize)> {
+    (0..width).step_by(MAX_LANES).map(move |first| (first, MAX_LANES.min(width - first)))
+}
+
+/// Evaluates `$body` with the constant `$n` set to `$width`, which is one of the listed values,
+/// compiled for the best vector instructions that this processor has.
+///
+/// Only code inlined into `$body` gets them, hence `#[inline(always)]` on every kernel.
+#[macro_export]
+macro_rules! with_lanes {
+    ($width:expr, $n:ident => $body:expr) => {
+        $crate::with_lanes!($width, [1 2 3 4 5 6 7 8], $n => $body)
+    };
+    ($width:expr, [$($value:literal)*], $n:ident => $body:expr) => {
+        match $width {
+            $($value => {
+                const $n: usize = $value;
+                $crate::lanes::vectorized(#[inline(always)] || $body)
+            })*
+            other => unreachable!("no kernel for {other} lanes"),
+        }
+    };
+}
+
+/// Runs `kernel` compiled for the best vector instructions that this processor has.
+#[inline(always)]
+pub fn vectorized<R>(kernel: impl FnOnce() -> R) -> R {
+    pulp::Arch::new().dispatch(kernel)
+}
+
+/// The `N` entries of `values` from `start` on.
+#[inline(always)]
+pub fn load<const N: usize>(values: &[f64], start: usize) -> [f64; N] {
+    values[start..start + N].try_into().expect("the slice has N entries")
+}
+
+/// `y += a x`
+#[inline(always)]
+pub fn add_scaled<const N: usize>(y: &mut [f64; N], a: f64, x: &[f64; N]) {
+    for lane in 0..N {
+        y[lane] += a * x[lane];
+    }
+}
+
+/// `j x`, for alternating real and imaginary parts.
+#[inline(always)]
+pub(crate) fn times_j<const N: usize>(x: &[f64; N]) -> [f64; N] {
+    let mut y = [0.0; N];
+    for pair in 0..N / 2 {
+        y[2 * pair] = -x[2 * pair + 1];
+        y[2 * pair + 1] = x[2 * pair];
+    }
+    y
+}
+
+/// `x` without the entries below `floor`. NaN stays.
+#[inline(always)]
+pub(crate) fn flushed<const N: usize>(mut x: [f64; N], floor: &[f64; N]) -> [f64; N] {
+    for lane in 0..N {
+        x[lane] = if x[lane].abs() < floor[lane] { 0.0 } else { x[lane] };
+    }
+    x
+}
+
+/// `largest = max(largest, |x|)`
+#[inline(always)]
+pub(crate) fn track_largest<const N: usize>(largest: &mut [f64; N], x: &[f64; N]) {
+    for lane in 0..N {
+        let size = x[lane].abs();
+        largest[lane] = if size > largest[lane] { size } else { largest[lane] };
+    }
+}

@@ -1,0 +1,28 @@
+//! Direct solves with `A + σE` for many shifts σ, real or complex.
+//!
+//! A [`Pencil`] holds A and E on one symmetric pattern. An [`Analysis`] orders it once, and each
+//! [`Factorization`] is `L D U'` without row exchanges. Every solve measures its backward error,
+//! refines, and turns to a fully pivoted LU when that is not enough.
+
+mod backward_error;
+mod block;
+mod error;
+mod etree;
+mod factorization;
+pub mod lanes;
+pub mod memory;
+mod multifrontal;
+mod ordering;
+mod pencil;
+mod pivoted;
+mod scalar;
+mod simplicial;
+mod sweep;
+pub mod threads;
+
+pub use block::{Block, Rows};
+pub use error::{Error, Result};
+pub use factorization::{Analysis, Factorization, Method};
+pub use num_complex::Complex64 as c64;
+pub use pencil::{Csc, Pencil, PencilRows};
+pub use sweep::Workspace;

@@ -1,0 +1,75 @@
+//! Allocation that reports failure instead of aborting or waking the out-of-memory killer.
+
+use crate::{Error, Result};
+use bytemuck::Zeroable;
+
+/// Below this size, asking the system how much is free costs more than the allocation.
+const WORTH_ASKING: usize = 32 << 20;
+
+/// Fails unless `bytes` could be allocated and written now.
+pub fn require(bytes: usize, purpose: &'static str) -> Result<()> {
+    let mut trial = Vec::<u8>::new();
+    let granted = fits(bytes) && trial.try_reserve_exact(bytes).is_ok();
+    std::hint::black_box(&trial);
+    granted.then_some(()).ok_or(Error::Memory { purpose, bytes })
+}
+
+/// `len` zeros, whose pages cost nothing until they are written.
+pub fn zeros<T: Zeroable>(len: usize, purpose: &'static str) -> Result<Vec<T>> {
+    let bytes = len.saturating_mul(size_of::<T>());
+    let mut values = fits(bytes)
+        .then(|| bytemuck::allocation::try_zeroed_vec::<T>(len).ok())
+        .flatten()
+        .ok_or(Error::Memory { purpose, bytes })?;
+    prefer_huge_pages(&mut values);
+    Ok(values)
+}
+
+/// The first `len` entries of `buffer`, with arbitrary contents; allocates only to grow it.
+pub fn scratch<'a, T: Zeroable>(
+    buffer: &'a mut Vec<T>,
+    len: usize,
+    purpose: &'static str,
+) -> Result<&'a mut [T]> {
+    if buffer.len() < len {
+        *buffer = Vec::new();
+        *buffer = zeros(len, purpose)?;
+    }
+    Ok(&mut buffer[..len])
+}
+
+/// Linux grants more than it has, so a successful allocation proves nothing there.
+fn fits(bytes: usize) -> bool {
+    bytes < WORTH_ASKING || available().is_none_or(|free| bytes <= free)
+}
+
+fn available() -> Option<usize> {
+    let field = |file: &str, key: &str| -> Option<usize> {
+        let text = std::fs::read_to_string(file).ok()?;
+        let rest = text.lines().find_map(|line| line.strip_prefix(key))?;
+        rest.split_whitespace().next()?.parse().ok()
+    };
+    let machine =
+        1024 * (field("/proc/meminfo", "MemAvailable:")? + field("/proc/meminfo", "SwapFree:")?);
+    // A container's limit, less what it holds and cannot give back.
+    let container = field("/sys/fs/cgroup/memory.max", "")
+        .zip(field("/sys/fs/cgroup/memory.stat", "anon "))
+        .map(|(limit, used)| limit.saturating_sub(used));
+    Some(machine.min(container.unwrap_or(usize::MAX)))
+}
+
+/// Faulting a large array in by 4 KiB pages takes longer than computing its contents.
+#[cfg(target_os = "linux")]
+fn prefer_huge_pages<T>(values: &mut [T]) {
+    const PAGE: usize = 4096;
+    let bytes = size_of_val(values);
+    if bytes >= 4 << 20 {
+        let start = values.as_mut_ptr().cast::<u8>();
+        let skip = start.align_offset(PAGE);
+        // SAFETY: the range lies inside `values`, and this advice changes no contents.
+        unsafe { libc::madvise(start.add(skip).cast(), bytes - skip, libc::MADV_HUGEPAGE) };
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn prefer_huge_pages<T>(_: &mut [T]) {}

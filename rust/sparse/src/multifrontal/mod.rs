@@ -1,0 +1,58 @@
+//! Multifrontal `L D U'` on the symmetric pattern, with subtrees and large fronts in parallel.
+//!
+//! A front has `k` pivots and `r` further rows. Its part of L is a column-major `(k + r) × k`
+//! panel, as is its part of U, and it hands an `r × r` update to its parent.
+
+mod buffers;
+mod dense;
+mod numeric;
+mod substitution;
+mod symbolic;
+
+pub(crate) use buffers::Buffers;
+use std::ops::Range;
+
+pub(crate) struct Multifrontal {
+    /// The original index of each pivot.
+    order: Vec<u32>,
+    /// In postorder.
+    fronts: Vec<Front>,
+    /// The rows of each front below its pivots, rising.
+    rows: Vec<u32>,
+    /// Where each of `rows` stands in the parent's front.
+    in_parent: Vec<u32>,
+    children: Vec<u32>,
+    /// For each pivot, its range of `entries`.
+    entry_starts: Vec<u32>,
+    /// The entries of the pencil on and below each pivot: (row in the front, position in the pencil).
+    entries: Vec<(u32, u32)>,
+    stored_entries: usize,
+    widest_front: usize,
+}
+
+struct Front {
+    pivots: Range<usize>,
+    /// Its range of `Multifrontal::rows`.
+    rows: Range<usize>,
+    /// Its range of `Multifrontal::children`.
+    children: Range<usize>,
+    parent: Option<usize>,
+    /// Where its panel begins in L and in U.
+    offset: usize,
+    /// The first front of its subtree.
+    first_descendant: usize,
+    /// Estimated cost of its subtree.
+    subtree_work: f64,
+}
+
+impl Front {
+    #[inline(always)]
+    fn height(&self) -> usize {
+        self.pivots.len() + self.rows.len()
+    }
+
+    #[inline(always)]
+    fn panel(&self) -> Range<usize> {
+        self.offset..self.offset + self.height() * self.pivots.len()
+    }
+}

@@ -1,0 +1,85 @@
+//! Nested dissection by feral-metis, with the first levels split here so that they run in parallel.
+
+use crate::pencil::Pattern;
+use crate::threads;
+use feral_metis::internals::{coarsen, fm_refine, graph::Graph, initial_partition, rng, separator};
+use feral_metis::{CscPattern, MetisOptions};
+use initial_partition::{PART_A, PART_B};
+
+/// Fixed, so that the ordering does not depend on the number of threads.
+const PARALLEL_LEVELS: u32 = 3;
+const SMALLEST_SPLIT: usize = 1000;
+
+/// `None` if the partitioner gives up.
+pub(super) fn order(pattern: &Pattern) -> Option<Vec<u32>> {
+    dissect(pattern, PARALLEL_LEVELS)
+}
+
+fn options() -> MetisOptions {
+    MetisOptions { niparts: 4, fm_passes: 4, ..Default::default() }
+}
+
+fn dissect(pattern: &Pattern, levels: u32) -> Option<Vec<u32>> {
+    let (starts, indices) = (&pattern.starts, &pattern.indices);
+    let signed =
+        CscPattern::new(pattern.n(), bytemuck::cast_slice(starts), bytemuck::cast_slice(indices))?;
+    let in_one_piece = || {
+        let (order, ..) = feral_metis::metis_order_full(&signed, &options()).ok()?;
+        Some(bytemuck::cast_vec(order))
+    };
+    if levels == 0 || pattern.n() < SMALLEST_SPLIT {
+        return in_one_piece();
+    }
+    let labels = bisect(&Graph::from_csc_pattern(&signed).ok()?);
+    if !labels.contains(&PART_A) || !labels.contains(&PART_B) {
+        return in_one_piece();
+    }
+    let nodes = || (0..).zip(&labels);
+    let order_part = |part: u8| -> Option<Vec<u32>> {
+        let members: Vec<u32> = nodes().filter(|n| *n.1 == part).map(|n| n.0).collect();
+        let order = dissect(&restricted(pattern, &members), levels - 1)?;
+        Some(order.into_iter().map(|local| members[local as usize]).collect())
+    };
+    let (first, second) = threads::join(|| order_part(PART_A), || order_part(PART_B));
+    let separator = nodes().filter(|n| ![PART_A, PART_B].contains(n.1)).map(|n| n.0);
+    Some(first?.into_iter().chain(second?).chain(separator).collect())
+}
+
+/// Labels two parts and a separator: coarsen, cut the coarsest graph, refine on the way back.
+fn bisect(graph: &Graph) -> Vec<u8> {
+    let options = options();
+    let (imbalance, passes) = (options.max_imbalance, options.fm_passes);
+    let mut random = rng::SplitMix::new(options.seed);
+    let levels = coarsen::coarsen(graph, &options, &mut random, &mut Default::default());
+    let graphs: Vec<&Graph> =
+        std::iter::once(graph).chain(levels.iter().map(|level| &level.graph)).collect();
+    let coarsest = graphs[levels.len()];
+    let half = coarsest.vwgt.iter().map(|&weight| i64::from(weight)).sum::<i64>() / 2;
+
+    let trials = (0..2 * options.niparts).map(|_| {
+        let mut labels = initial_partition::initial_bisect_ggp(coarsest, &mut random, half);
+        (fm_refine::refine_bisection(coarsest, &mut labels, imbalance, passes), labels)
+    });
+    let (_, mut labels) = trials.min_by_key(|trial| trial.0).expect("there is a trial");
+    separator::construct_separator(coarsest, &mut labels);
+    fm_refine::refine_separator_fm(coarsest, &mut labels, imbalance, passes);
+    for (level, finer) in levels.iter().zip(&graphs).rev() {
+        labels = level.cmap.iter().map(|&coarse| labels[coarse as usize]).collect();
+        fm_refine::refine_separator_fm(finer, &mut labels, imbalance, passes);
+    }
+    labels
+}
+
+/// The pattern on `members`, which rise.
+fn restricted(pattern: &Pattern, members: &[u32]) -> Pattern {
+    let mut local = vec![None; pattern.n()];
+    for (index, &node) in (0..).zip(members) {
+        local[node as usize] = Some(index);
+    }
+    let (mut starts, mut indices) = (vec![0], Vec::new());
+    for &node in members {
+        indices.extend(pattern.neighbours(node as usize).iter().filter_map(|&n| local[n as usize]));
+        starts.push(indices.len() as u32);
+    }
+    Pattern { starts, indices }
+}

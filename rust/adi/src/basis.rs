@@ -184,7 +184,7 @@ fn sketch_of(x: Rows) -> Mat<f64> {
     let mut out = Mat::zeros(sketch::height(x.rows), x.width);
     for (first, width) in panels(x.width) {
         with_lanes!(width, N => {
-            let sums = sketch::apply::<N, 1>(x.rows, |row| [load(x.values, row * x.width + first)]);
+            let sums = sketch::apply::<N, 1>(x.rows, #[inline(always)] |row| [load(x.values, row * x.width + first)]);
             out.subcols_mut(first, N).copy_from(Mat::from_fn(sums.len(), N, |i, j| sums[i][0][j]));
         });
     }

@@ -58,6 +58,7 @@ fn kernel<T: Scalar, const N: usize>(
     let (mut errors, mut sizes) = ([[0.0; N]; 2], [[0.0; N]; 2]);
     let mut not_finite = [0.0; N];
     for row in 0..x.len() {
+        matrix.look_ahead::<N>(row, x.as_flattened(), (N, 0));
         let mut r = b.row::<N>(row);
         let (mut size, mut row_norm) = (r.map(f64::abs), 0.0);
         for (column, [a, e]) in matrix.row(row) {

@@ -43,11 +43,40 @@ pub fn load<const N: usize>(values: &[f64], start: usize) -> [f64; N] {
     values[start..start + N].try_into().expect("the slice has N entries")
 }
 
-/// `y += a x`
+/// `y += a x`. A processor without fused multiply-add emulates it, slowly but to the same bits.
 #[inline(always)]
 pub fn add_scaled<const N: usize>(y: &mut [f64; N], a: f64, x: &[f64; N]) {
     for lane in 0..N {
-        y[lane] += a * x[lane];
+        y[lane] = a.mul_add(x[lane], y[lane]);
+    }
+}
+
+/// Asks for `values[index]` to be brought into the cache. Any index is harmless.
+#[inline(always)]
+pub(crate) fn prefetch<T>(values: &[T], index: isize) {
+    let _address = values.as_ptr().wrapping_offset(index);
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch is a hint that accesses nothing, and every x86-64 processor has it.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch(_address.cast(), _MM_HINT_T0);
+    }
+}
+
+/// Prefetches the row `indices[position]` of a block, from column `first` on, if there is one.
+#[inline(always)]
+pub(crate) fn prefetch_row<const N: usize>(
+    values: &[f64],
+    (width, first): (usize, usize),
+    indices: &[u32],
+    position: usize,
+) {
+    if let Some(&row) = indices.get(position) {
+        let start = (row as usize * width + first) as isize;
+        prefetch(values, start);
+        if N > 2 {
+            prefetch(values, start + N as isize - 1);
+        }
     }
 }
 

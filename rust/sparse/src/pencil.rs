@@ -1,4 +1,4 @@
-use crate::lanes::{add_scaled, load, panels};
+use crate::lanes::{add_scaled, load, panels, prefetch_row};
 use crate::{Block, Error, Result, Rows, memory, threads, with_lanes};
 use std::ops::Range;
 
@@ -141,10 +141,22 @@ impl<'a> PencilRows<'a> {
         columns.zip(&self.values[span]).map(|(&column, &entry)| (column as usize, entry))
     }
 
+    /// Fetches the rows of x that later rows of the pencil will need. An unstructured mesh
+    /// scatters them, and wide rows do not stay in the cache.
+    #[inline(always)]
+    pub(crate) fn look_ahead<const N: usize>(self, row: usize, x: &[f64], layout: (usize, usize)) {
+        if N > 4 {
+            for position in self.pattern.span(row) {
+                prefetch_row::<N>(x, layout, &self.pattern.indices, position + 32);
+            }
+        }
+    }
+
     /// One row of `(A x, E x)`, for the N columns of x from `first` on.
     #[inline(always)]
     pub fn products<const N: usize>(self, row: usize, x: Rows, first: usize) -> [[f64; N]; 2] {
         let (mut ax, mut ex) = ([0.0; N], [0.0; N]);
+        self.look_ahead::<N>(row, x.values, (x.width, first));
         for (column, [a, e]) in self.row(row) {
             let entries = load(x.values, column * x.width + first);
             add_scaled(&mut ax, a, &entries);

@@ -1,6 +1,6 @@
 //! One pass of forward and back substitution over a panel of right-hand sides.
 
-use crate::lanes::{NEGLIGIBLE, load, track_largest};
+use crate::lanes::{NEGLIGIBLE, load, prefetch_row, track_largest};
 use crate::scalar::Scalar;
 use crate::{Result, memory, with_lanes};
 
@@ -75,6 +75,7 @@ impl<T: Scalar, S: Triangular> Sweep<'_, T, S> {
         if !in_place {
             let work = &room[skip + self.layout.widest_front() * lanes..];
             with_lanes!(width, W => for pivot in 0..self.pivots.len() {
+                self.look_ahead::<W>(x, pivot);
                 x.as_chunks_mut::<W>().0[self.original(pivot)] = load(work, pivot * lanes);
             });
         }
@@ -84,6 +85,11 @@ impl<T: Scalar, S: Triangular> Sweep<'_, T, S> {
     #[inline(always)]
     fn original(&self, pivot: usize) -> usize {
         self.layout.order().map_or(pivot, |order| order[pivot] as usize)
+    }
+
+    #[inline(always)]
+    fn look_ahead<const W: usize>(&self, x: &[f64], pivot: usize) {
+        prefetch_row::<W>(x, (W, 0), self.layout.order().unwrap_or_default(), pivot + 16);
     }
 
     /// The rows of `x` in pivot order, padded with zeros to `lanes`.
@@ -97,6 +103,7 @@ impl<T: Scalar, S: Triangular> Sweep<'_, T, S> {
         let work = &mut work[..self.pivots.len() * lanes];
         with_lanes!(width, W => {
             for (pivot, row) in work.chunks_exact_mut(W.next_power_of_two()).enumerate() {
+                self.look_ahead::<W>(x, pivot);
                 row[..W].copy_from_slice(&load::<W>(x, self.original(pivot) * W));
                 row[W..].fill(0.0);
             }

@@ -1,9 +1,13 @@
 //! Forward and back substitution through the fronts, a few columns of a panel at a time.
 
 use super::Multifrontal;
-use crate::lanes::{add_scaled, flushed, times_j};
+use crate::lanes::{add_scaled, flushed, prefetch, times_j};
 use crate::scalar::Scalar;
 use crate::sweep::Triangular;
+
+/// The factor is fetched this many bytes ahead: its columns are too short for the hardware to see
+/// the stream, above all backwards.
+const AHEAD: usize = 1024;
 
 /// Calls `$kernel::<T, N, C>` for the `$count` ≤ 4 columns that are left.
 macro_rules! by_columns {
@@ -108,9 +112,11 @@ fn push_down<T: Scalar, const N: usize, const C: usize>(
     x: &mut [[f64; N]],
     floor: &[f64; N],
 ) {
+    let (stream, ahead) = (columns, (C * height + AHEAD / size_of::<T>()) as isize);
     let columns = split::<T, C>(columns, height, x.len());
     let (mut known, mut rotated) = ([[0.0; N]; C], [[0.0; N]; C]);
     for c in 0..C {
+        prefetch(stream, ahead + (C * c) as isize);
         let mut value = x[c];
         for earlier in 0..c {
             columns[earlier][c].add_product(&mut value, &known[earlier]);
@@ -120,6 +126,7 @@ fn push_down<T: Scalar, const N: usize, const C: usize>(
         rotated[c] = times_j(&known[c]);
     }
     for i in C..x.len() {
+        prefetch(stream, ahead + (C * i) as isize);
         let mut value = x[i];
         for c in 0..C {
             let (re, im) = columns[c][i].parts();
@@ -140,10 +147,12 @@ fn pull_up<T: Scalar, const N: usize, const C: usize>(
     x: &mut [[f64; N]],
     floor: &[f64; N],
 ) {
+    let (stream, ahead) = (columns, -((AHEAD / size_of::<T>()) as isize));
     let columns = split::<T, C>(columns, height, x.len());
     // Sums with the real and the imaginary parts of U, joined only at the end.
     let (mut by_re, mut by_im) = ([[0.0; N]; C], [[0.0; N]; C]);
     for i in C..x.len() {
+        prefetch(stream, ahead - (C * i) as isize);
         for c in 0..C {
             let (re, im) = columns[c][i].parts();
             add_scaled(&mut by_re[c], re, &x[i]);
@@ -153,6 +162,7 @@ fn pull_up<T: Scalar, const N: usize, const C: usize>(
         }
     }
     for c in (0..C).rev() {
+        prefetch(stream, ahead - (C * c) as isize);
         let mut value = x[c];
         add_scaled(&mut value, -1.0, &by_re[c]);
         if T::COMPLEX {

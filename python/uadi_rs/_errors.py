@@ -1,0 +1,50 @@
+"""What the package raises and warns."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from ._result import Result
+
+
+class InputError(ValueError):
+    """An argument cannot be used. The message says what was found and what is needed."""
+
+
+class SolveError(np.linalg.LinAlgError):
+    """A run failed. `result` holds what it reached, ready to inspect or to extend."""
+
+    def __init__(self, message: str, result: Result | None = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+class ConvergenceError(SolveError):
+    """`max_steps` ran out, or rounding keeps the true residual far above `tol`."""
+
+
+class NoSolutionError(SolveError):
+    """The equation has no solution of the kind wanted. The message names the cause."""
+
+
+class FeedthroughError(InputError, NoSolutionError):
+    """D alone shows that there is no solution, before any work: it is both kinds of error."""
+
+
+class AccuracyWarning(UserWarning):
+    """A reduced model was returned, but it is less accurate than was asked, or another one."""
+
+
+def import_extra(module: str, extra: str, purpose: str) -> Any:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f'{purpose} needs {package}: pip install {package} (the extra "uadi-rs[{extra}]")'
+        ) from error

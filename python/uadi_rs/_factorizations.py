@@ -1,0 +1,143 @@
+"""The linear solver of a run, ours or the user's, and the factorizations kept for reuse."""
+
+from __future__ import annotations
+
+import inspect
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from . import _native
+from ._arrays import steps_of
+from ._errors import InputError, SolveError
+from ._shifted_solver import Factorization, ShiftedSolver
+from ._side import Side
+from ._system import System
+
+#: The bytes of earlier factorizations that a run keeps for each pencil, beside the one in use.
+REUSE_BUDGET = 2**30
+#: How many are kept of a user's solver, whose size is unknown.
+FOREIGN_KEPT = 8
+
+
+class BreakdownError(Exception):
+    """Our solver met a singular `A + shift·E`, or a solution that overflows."""
+
+    def __init__(self, shift: complex, sides: list[Side]) -> None:
+        self.shift, self.sides = shift, sides
+
+
+class Factorizations:
+    """Factorizations of one pencil, by shift."""
+
+    def __init__(
+        self,
+        system: System,
+        pencil: _native.Pencil,
+        threads: int,
+        linear_solver: Any,
+        analysis: _native.Analysis | None,
+    ) -> None:
+        self.system, self.pencil, self.threads = system, pencil, threads
+        self.is_foreign = linear_solver is not None and linear_solver is not ShiftedSolver
+        self._linear_solver = linear_solver
+        self.analysis = analysis
+        self.kept: dict[complex, Any] = {}
+        self.count = 0
+        #: Whether its owner lends it to several runs, which then leave its factorizations alone.
+        self.outlives_runs = False
+
+    def analyse(self) -> _native.Analysis:
+        if self.analysis is None:
+            self.analysis = _native.Analysis(self.pencil, self.threads)
+        return self.analysis
+
+    @cached_property
+    def _foreign(self) -> Any:
+        solver = self._linear_solver
+        if is_solver_instance(solver):
+            return solver
+        try:
+            takes_threads = "threads" in inspect.signature(solver).parameters
+        except (TypeError, ValueError):
+            takes_threads = False
+        options = {"threads": self.threads} if takes_threads else {}
+        return solver(self.system.A, self.system.E, **options)
+
+    def factor(self, shift: complex) -> Any:
+        """A new factorization, which is neither kept nor counted."""
+        if self.is_foreign:
+            return self._foreign.factor(shift if shift.imag else shift.real)
+        return Factorization(self.analyse().factor(shift, self.threads), self.system.n)
+
+    def fetch(self, shift: complex, *, keep_others: bool) -> Any:
+        """The factorization for a step."""
+        if shift not in self.kept:
+            keep_others = keep_others or self.outlives_runs
+            # Drop the latest: of a cycle that does not fit, the start then stays for good.
+            while self.kept and not (keep_others and self._is_within_budget()):
+                self.kept.popitem()
+            try:
+                self.kept[shift] = self.factor(shift)
+            except MemoryError:
+                if not self.kept:
+                    raise
+                self.kept.clear()
+                self.kept[shift] = self.factor(shift)
+            self.count += 1
+        return self.kept[shift]
+
+    def _is_within_budget(self) -> bool:
+        if self.is_foreign:
+            return len(self.kept) <= FOREIGN_KEPT
+        return self.analyse().factor_bytes * sum(map(steps_of, self.kept)) <= REUSE_BUDGET
+
+    def relative_cost(self, columns: int) -> float:
+        """A real factorization over a real step on so many columns, by operation counts."""
+        if self.is_foreign:
+            return 4.0 if self.system.n > 2000 else 0.0
+        analysis, triangles = self.analyse(), 1 if self.pencil.symmetric else 2
+        entries = analysis.factor_entries
+        # In operations of a dense product. Entries moved through memory cost many of those.
+        factorization = analysis.operations + 250 * triangles * max(0, entries - self.system.n)
+        solve = entries * (30 + 10 * columns) + self.pencil.entries * (40 + 20 * columns)
+        # The constant keeps small models, which are quick anyway, from trading rank for time.
+        return factorization / (solve + 300 * self.system.n * columns + 2e8)
+
+    def release(self) -> None:
+        if not self.outlives_runs:
+            self.kept.clear()
+        if self.analysis is not None:
+            self.analysis.release()
+
+
+def is_solver_instance(solver: object) -> bool:
+    return hasattr(solver, "factor") and not isinstance(solver, type)
+
+
+def advance(steps: list[tuple[Side, complex, Any]], *, foreign: bool) -> None:
+    """Extend each side by its shift and factorization."""
+    if not foreign:
+        widths = [side.width for side, _, _ in steps]
+        native = [(side.basis, shift, solver._native) for side, shift, solver in steps]
+        try:
+            _native.advance(native, steps[0][0].threads)
+        except (np.linalg.LinAlgError, OverflowError):
+            stuck = [
+                step for step, width in zip(steps, widths, strict=True) if step[0].width == width
+            ]
+            raise BreakdownError(stuck[0][1], [step[0] for step in stuck]) from None
+        return
+    for side, shift, solver in steps:
+        kind = complex if shift.imag else float
+        x = np.asarray(solver.solve(side.basis.residual_factor().astype(kind), trans=side.is_dual))
+        if x.shape != (side.n, side.m) and (side.m, x.shape) != (1, (side.n,)):
+            raise InputError(f"linear_solver returned shape {x.shape}, not {(side.n, side.m)}")
+        block = np.require((x if shift.imag else x.real).reshape(side.n, side.m), kind, ["C", "A"])
+        if not np.isfinite(block).all():
+            raise SolveError(f"linear_solver returned NaN or infinity for the shift {shift}")
+        try:
+            side.basis.advance_with(shift, block.view(np.float64))
+        except OverflowError:
+            raise BreakdownError(shift, [side]) from None

@@ -1,0 +1,103 @@
+"""One Matrix Market file, as people save it.
+
+SciPy's reader stops at the first character of a number that it does not know, so that `1,5` and
+`1.5D+03` would quietly become 1 and 1.5. The text is therefore cleaned and checked first.
+"""
+
+from __future__ import annotations
+
+import codecs
+import gzip
+import io
+import re
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._arrays import Matrix
+from .._errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (b"%\0%\0", "utf-16-le"),
+    (b"\0%\0%", "utf-16-be"),
+)
+_INTEGER = rb"[ \t]*+[-+]?\d++"
+_REAL = rb"[ \t]*+[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eEdD][-+]?\d++)?"
+_VALUES = {
+    b"real": [_REAL],
+    b"double": [_REAL],
+    b"integer": [_INTEGER],
+    b"unsigned-integer": [_INTEGER],
+    b"complex": [_REAL, _REAL],
+    b"pattern": [],
+}
+_BLANK_OR_COMMENT = rb"[ \t]*+(?:%[^\n]*+)?\n"
+_HEADER = re.compile(
+    rb"\s*%%MatrixMarket[ \t]+matrix[ \t]+(\w+)[ \t]+([\w-]+)[ \t]+([\w-]+)[^\n]*\n"
+    rb"(?:" + _BLANK_OR_COMMENT + rb")*+([^\n]*)\n",
+    re.IGNORECASE,
+)
+
+
+def _plain(content: bytes) -> bytes:
+    """Unzipped, in an ASCII-compatible encoding, and with every line ended by a line feed."""
+    if content.startswith(b"\x1f\x8b"):
+        content = gzip.decompress(content)
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            content = content.decode(encoding).encode()
+            break
+    return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a") + b"\n"
+
+
+def parse(content: bytes, name: str) -> Matrix:
+    from scipy.io import mmread
+
+    text = _plain(content)
+    header = _HEADER.match(text)
+    if header is None or header[2].lower() not in _VALUES:
+        raise InputError(f"{name} does not begin with a valid %%MatrixMarket header and size line")
+    layout, field, symmetry = (header[group].lower() for group in (1, 2, 3))
+    entry = [_INTEGER, _INTEGER] * (layout == b"coordinate") + _VALUES[field]
+    lines = re.compile(
+        rb"(?:" + rb"[ \t]".join(entry) + rb"[ \t]*+\n|" + _BLANK_OR_COMMENT + rb")*+"
+    )
+    valid = lines.match(text, header.end())
+    end = valid.end() if valid else header.end()
+    if end < len(text):
+        line = text[end : text.index(b"\n", end)].decode(errors="replace").strip()[:60]
+        number = text.count(b"\n", 0, end) + 1
+        raise InputError(
+            f"{name}, line {number}: {line!r} is not an entry; it must be {len(entry)} finite "
+            "number(s), separated by spaces, with a point for decimals"
+        )
+    body = re.sub(rb"%[^\n]*", b"", text[header.end() :]).translate(
+        bytes.maketrans(b"dD", b"ee"), b"+"
+    )
+    sizes = header[4].split()
+    if not all(size.isdigit() for size in sizes) or len(sizes) < 2:
+        raise InputError(f"{name}: the size line must hold whole numbers, separated by spaces")
+    if int(sizes[0]) * int(sizes[1]) == 0:
+        return np.zeros((int(sizes[0]), int(sizes[1])))
+    banner = b" ".join([b"%%MatrixMarket matrix", layout, field, symmetry])
+    matrix = mmread(io.BytesIO(b"\n".join([banner, b" ".join(sizes), body.lstrip()])))
+    if symmetry != b"general" and sp.issparse(matrix) and matrix.tocsr().nnz < matrix.nnz:
+        raise InputError(
+            f"{name} is marked {symmetry.decode()}, but lists an entry in both triangles or twice"
+        )
+    return matrix
+
+
+def unparse(matrix: Matrix) -> bytes:
+    from scipy.io import mmwrite
+
+    if 0 in matrix.shape:
+        return b"%%%%MatrixMarket matrix array real general\n%d %d\n" % matrix.shape
+    buffer = io.BytesIO()
+    mmwrite(buffer, matrix.copy(), symmetry="general", precision=17)
+    return buffer.getvalue()

@@ -1,0 +1,140 @@
+"""MATLAB files: up to v7 through SciPy, and v7.3, which is HDF5, through h5py."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._errors import InputError, import_extra
+from .._files import atomic_write
+from .._system import System
+from .variables import Opaque, Variables, matrices_of
+
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_HDF5_OFFSET = 512
+_NUMERIC = ("double", "single", "logical", "int", "uint")
+
+
+def has_header(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(6) == b"MATLAB"
+
+
+def read(path: Path) -> Variables:
+    from scipy.io import loadmat
+
+    with path.open("rb") as file:
+        if file.read(_HDF5_OFFSET + 8)[_HDF5_OFFSET:] == _HDF5_SIGNATURE:
+            h5py = import_extra("h5py", "hdf5", "reading a MATLAB v7.3 file")
+            with h5py.File(file, "r") as root:
+                return {name: _from_hdf5(root[name]) for name in root if not name.startswith("#")}
+        file.seek(0)
+        with warnings.catch_warnings():
+            # SciPy names every MATLAB object "None", and warns of the duplicates.
+            warnings.simplefilter("ignore")
+            loaded = loadmat(file)
+    return {name: _from_scipy(x) for name, x in loaded.items() if not name.startswith("__")}
+
+
+def _from_scipy(value: Any) -> Any:
+    from scipy.io.matlab import MatlabObject, MatlabOpaque
+
+    if isinstance(value, MatlabObject):
+        return Opaque(f"{value.classname} object", is_object=True)
+    if isinstance(value, MatlabOpaque):
+        # Its fields end with the class name and the object's data.
+        name = value.ravel()[0][len(value.dtype.names) - 2]
+        return Opaque(
+            f"{name.decode() if isinstance(name, bytes) else name} object", is_object=True
+        )
+    if sp.issparse(value):
+        return value
+    value = np.asarray(value)
+    if value.dtype.names:
+        return _struct(
+            [{x: _from_scipy(item[x]) for x in value.dtype.names} for item in value.flat]
+        )
+    if value.dtype.kind in "biufc":
+        return value
+    return Opaque("cell" if value.dtype == object else "text")
+
+
+def _struct(elements: list[Variables]) -> Variables:
+    if len(elements) == 1:
+        return elements[0]
+    return {f"({index})": element for index, element in enumerate(elements, 1)}
+
+
+def _numbers(dataset: Any) -> Any:
+    values = dataset[()]
+    return values["real"] + 1j * values["imag"] if values.dtype.names else values
+
+
+def _from_hdf5(node: Any) -> Any:
+    kind = node.attrs.get("MATLAB_class", b"")
+    kind = kind.decode() if isinstance(kind, bytes) else str(kind)
+    if "MATLAB_sparse" in node.attrs:
+        starts = node["jc"][()].astype(np.int64)
+        shape = (int(node.attrs["MATLAB_sparse"]), len(starts) - 1)
+        if "data" not in node:
+            return sp.csc_array(shape)
+        return sp.csc_array(
+            (_numbers(node["data"]), node["ir"][()].astype(np.int64), starts), shape
+        )
+    if kind and not kind.startswith((*_NUMERIC, "struct")):
+        is_object = kind not in ("cell", "char", "function_handle", "canonical empty")
+        return Opaque(f"{kind} object" if is_object else kind, is_object)
+    if "MATLAB_empty" in node.attrs:
+        return np.zeros(tuple(int(size) for size in node[()].ravel()))
+    if not hasattr(node, "keys"):
+        # MATLAB's columns are HDF5's rows.
+        return np.asarray(_numbers(node)).T if node.dtype != object else Opaque("cell")
+    fields = {name: node[name] for name in node}
+    if fields and all(
+        "MATLAB_class" not in x.attrs and getattr(x, "dtype", 0) == np.object_
+        for x in fields.values()
+    ):
+        # In an array of structs, each field is an array of references.
+        columns = [[_from_hdf5(node.file[item]) for item in x[()].flat] for x in fields.values()]
+        return _struct([dict(zip(fields, row, strict=True)) for row in zip(*columns, strict=True)])
+    return {name: _from_hdf5(field) for name, field in fields.items()}
+
+
+def write(system: System, path: Path, version: str) -> None:
+    from scipy.io import savemat
+
+    if version not in ("4", "5", "7.3"):
+        raise InputError(f'version must be "4", "5" or "7.3", not {version!r}')
+    matrices = matrices_of(system)
+    largest = max(12 * x.nnz if sp.issparse(x) else x.nbytes for x in matrices.values())
+    if version != "7.3" and largest >= 2**31:
+        raise InputError(f'a matrix of {largest / 1e9:.1f} GB needs version="7.3"')
+    with atomic_write(path) as file:
+        if version == "7.3":
+            _write_hdf5(matrices, file)
+        else:
+            savemat(file, matrices, format=version)
+
+
+def _write_hdf5(matrices: Variables, file: IO[bytes]) -> None:
+    h5py = import_extra("h5py", "hdf5", "writing a MATLAB v7.3 file")
+    with h5py.File(file, "w", userblock_size=_HDF5_OFFSET) as root:
+        for name, matrix in matrices.items():
+            if sp.issparse(matrix):
+                node = root.create_group(name)
+                node.attrs["MATLAB_sparse"] = np.uint64(matrix.shape[0])
+                node["jc"] = matrix.indptr.astype(np.uint64)
+                if matrix.nnz:
+                    node["ir"], node["data"] = matrix.indices.astype(np.uint64), matrix.data
+            elif matrix.size:
+                node = root.create_dataset(name, data=matrix.T)
+            else:
+                node = root.create_dataset(name, data=np.array(matrix.shape, dtype=np.uint64))
+                node.attrs["MATLAB_empty"] = np.uint8(1)
+            node.attrs["MATLAB_class"] = np.bytes_("double")
+    file.seek(0)
+    file.write(b"MATLAB 7.3 MAT-file, written by uadi-rs".ljust(116) + bytes(8) + b"\x00\x02IM")

@@ -1,0 +1,152 @@
+"""A solution as coordinates in the two bases, and its residual from the equation itself."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from ._arrays import Array
+from ._linalg import norm2, probed_norm, row_ranges, triangle, triangle_of
+from ._side import Side
+
+
+@dataclass(frozen=True)
+class Span:
+    """The tall matrix `V T`, which is formed only on request."""
+
+    side: Side
+    #: The leading columns of V that it uses.
+    width: int
+    #: None stands for the identity.
+    T: Array | None = None
+
+    @property
+    def rank(self) -> int:
+        return self.width if self.T is None else int(self.T.shape[1])
+
+    def form(self) -> Array:
+        return self.side.columns(0, self.width) if self.T is None else self.side.combine(self.T)
+
+    def in_basis(self, x: Array) -> Array:
+        """T x"""
+        return x if self.T is None else self.T @ x
+
+    def restrict(self, products: Array) -> Array:
+        """Y V T, given Y V."""
+        products = products[:, : self.width]
+        return products if self.T is None else products @ self.T
+
+    def times(self, x: Array) -> Array:
+        return self.side.combine(self.in_basis(x))
+
+    def combined(self, x: Array) -> Span:
+        return Span(self.side, self.width, self.in_basis(x))
+
+
+@dataclass(frozen=True)
+class LowRank:
+    """`X = left core right'`, as a candidate for
+
+    `(A₁ − B₁ F C) X E₂' + E₁ X (A₂ − B₂ F C)' + B₁ R B₂' − E₁ X C' Q C X E₂' = 0`.
+    """
+
+    left: Span
+    right: Span
+    #: None for `X = Z Z'`, where left and right are both Z.
+    core: Array | None
+    R: Array
+    #: The square root of the constant term's norm.
+    scale: float
+    #: (F, Q, C V), unless the equation is linear in A alone.
+    feedback: tuple[Array, Array, Array] | None = None
+
+    @cached_property
+    def outputs(self) -> Array:
+        """C Z"""
+        assert self.feedback is not None
+        return self.left.restrict(self.feedback[2])
+
+    def _stack(self, AZ: Array, EZ: Array, B: Array) -> Array:
+        """Rows of [G, E Z, B] over `scale`, where G takes in the feedback and half the square."""
+        if self.feedback is not None:
+            (F, Q, _), H = self.feedback, self.outputs
+            AZ = AZ - (B @ F + 0.5 * (EZ @ H.T) @ Q) @ H
+        return np.hstack([AZ, EZ, B]) / (self.scale or 1.0)
+
+    def _partner(self, stack: Array) -> Array:
+        """The residual is this times the transpose of the right stack."""
+        G, EZ, B = np.split(stack, [self.left.rank, 2 * self.left.rank], axis=1)
+        if self.core is not None:
+            G, EZ = G @ self.core, EZ @ self.core
+        return np.hstack([EZ, G, B @ self.R])
+
+    def sketched_residual(self) -> float:
+        """‖Θ residual Θ'‖, relative. It does not assume exact solves, and costs nothing in n."""
+
+        def stack(span: Span) -> Array:
+            AZ, EZ = (span.restrict(span.side.basis.sketch(mass, 0)) for mass in (False, True))
+            return self._stack(AZ, EZ, span.side.sketched_input)
+
+        left = stack(self.left)
+        right = left if self.right is self.left else stack(self.right)
+        return probed_norm(self._partner(left), right) if self.scale else 0.0
+
+    def true_residual(self) -> float:
+        """‖residual‖₂, relative, from the factors that a user gets. It takes O(n k²)."""
+
+        def reduced(span: Span) -> Array:
+            side, Z = span.side, span.form()
+            A, E = (None if x is None else sp.csr_array(x) for x in (side.A, side.E))
+            assert A is not None
+            return triangle(
+                self._stack(A[rows] @ Z, Z[rows] if E is None else E[rows] @ Z, side.B[rows])
+                for rows in row_ranges(side.n, 2 * span.rank + side.m)
+            )
+
+        left = reduced(self.left)
+        right = left if self.right is self.left else reduced(self.right)
+        return norm2(self._partner(left) @ right.T) if self.scale else 0.0
+
+    def rounding_level(self) -> float:
+        """The relative residual that a few roundings in each entry of the factors can cause."""
+        probes = np.random.default_rng(0).standard_normal((self.left.rank, 4)) / 2
+        turned = probes if self.core is None else self.core @ probes
+
+        def sizes(span: Span, x: Array) -> tuple[float, float]:
+            """‖|A| z‖ and ‖|E| z‖, with z the lengths of the factor's rows."""
+            z = np.linalg.norm(span.times(x / self.scale), axis=1, keepdims=True)
+            A, E = span.side.A, span.side.E
+            return norm2(abs(A) @ z), norm2(z if E is None else abs(E) @ z)
+
+        (a1, e1), (a2, e2) = sizes(self.left, turned), sizes(self.right, probes)
+        return 4 * float(np.finfo(float).eps) * (a1 * e2 + e1 * a2)
+
+    def principal(self) -> tuple[LowRank, Array]:
+        """The same X with its directions in order of size, and its singular values."""
+        if not self.left.rank:
+            return self, np.zeros(0)
+        left = triangle_of(self.left.form())
+        if self.core is None:
+            _, values, vectors = np.linalg.svd(left, full_matrices=False)
+            factor = self.left.combined(vectors.T)
+            return replace(self, left=factor, right=factor), values**2
+        right = left if self.right is self.left else triangle_of(self.right.form())
+        U, values, Vt = np.linalg.svd(left @ self.core @ right.T, full_matrices=False)
+        # X = (X V̄) Σ⁻¹ (Ū' X) with Ū, V̄ its singular vectors; no inverse of a triangle is needed.
+        kept = values > np.finfo(float).eps * values[0]
+        U, values, V = U[:, kept], values[kept], Vt[kept].T
+        first = self.left.combined(self.core @ right.T @ V / values)
+        second = self.right.combined(self.core.T @ left.T @ U / values)
+        return replace(self, left=first, right=second, core=np.diag(values)), values
+
+    def leading(self, rank: int) -> LowRank:
+        """The first `rank` directions."""
+        selection = np.eye(self.left.rank, rank)
+        left = self.left.combined(selection)
+        if self.core is None:
+            return replace(self, left=left, right=left)
+        right = self.right.combined(selection)
+        return replace(self, left=left, right=right, core=self.core[:rank, :rank])

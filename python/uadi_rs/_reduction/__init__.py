@@ -1,0 +1,1 @@
+"""What the bases give besides solutions: reduced models, filters and matrix functions."""

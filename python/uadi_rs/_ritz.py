@@ -1,0 +1,91 @@
+"""Ritz values of the latest columns of a basis, from its sketches alone.
+
+A step multiplies the residual factor by `(F − ᾱ)(F + α)⁻¹`, with `F = A E⁻¹`. Since `F E V = A V`,
+the sketches of `E V` and `A V` give F on the space where the residual lives, at a cost that does
+not depend on n.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from ._arrays import Array, ComplexArray
+from ._linalg import times_kronecker
+from ._side import Side
+from ._tracks import Track
+
+#: Directions of the window weaker than this are mostly rounding.
+_RANK_TOLERANCE = 1e-12
+#: A window spans at least this many steps, if there have been as many.
+_LEAST_STEPS = 24
+
+
+@dataclass(frozen=True)
+class RitzModel:
+    """The residual factor is about `Q vectors residues`, with Q orthonormal."""
+
+    poles: ComplexArray
+    vectors: ComplexArray
+    residues: ComplexArray
+    #: `F Q − Q Q' F Q`, in sketched rows.
+    defect: Array
+    #: The input directions that the window follows.
+    directions: int
+
+    def misfit(self, index: int) -> float:
+        """‖F y − λ y‖ for one Ritz pair."""
+        return float(la.norm(self.defect @ self.vectors[:, index]))
+
+
+def ritz_model(track: Track, side: Side, columns: int, *, closed_loop: bool) -> RitzModel | None:
+    """The model of one equation on a window of about so many columns. None if they hold nothing.
+
+    With many inputs, such a window would span too few steps to see the spectrum. It then follows
+    only the input directions in which the residual is largest.
+    """
+    if not side.steps:
+        return None
+    directions = min(side.m, max(1, columns // max(1, min(side.steps, _LEAST_STEPS))))
+    first = side.m * max(0, side.steps - columns // directions)
+    AV, EV = side.basis.sketch(False, first), side.basis.sketch(True, first)
+    W = track.residual_sketch(side)
+    if not (W.any() and np.isfinite(W).all()):
+        return None
+    W = W / abs(W).max()
+    feedback = track.feedback_sketch() if closed_loop else None
+    if len(W) < side.n:
+        AV, EV, W = (_folded(x, columns) for x in (AV, EV, W))
+    if feedback is not None:
+        gain, H = feedback
+        AV = AV - (_folded(gain, columns) if len(gain) < side.n else gain) @ H[:, first:]
+    if directions < side.m:
+        leading = np.linalg.eigh(W.T @ W).eigenvectors[:, -directions:]
+        inputs = track.inputs_of(leading)
+        AV, EV, W = times_kronecker(AV, inputs), times_kronecker(EV, inputs), W @ leading
+    sizes = abs(EV).max(axis=0, initial=0.0)
+    live = sizes > 1e-290
+    if not (live.any() and np.isfinite(AV).all() and np.isfinite(EV).all()):
+        return None
+    AV, EV = AV[:, live] / sizes[live], EV[:, live] / sizes[live]
+
+    Q, R, order = la.qr(EV, mode="economic", pivoting=True, check_finite=False)
+    rank = int((abs(R.diagonal()) > _RANK_TOLERANCE * abs(R[0, 0])).sum())
+    Q = Q[:, :rank]
+    FQ = la.blas.dtrsm(1.0, R[:rank, :rank], AV[:, order[:rank]], side=1)
+    projected = Q.T @ FQ
+    try:
+        poles, vectors = (x.astype(complex) for x in np.linalg.eig(projected))
+        residues = np.linalg.solve(vectors, Q.T @ W).astype(complex)
+    except np.linalg.LinAlgError:
+        return None
+    return RitzModel(poles, vectors, residues, FQ - Q @ projected, directions)
+
+
+def _folded(sketch: Array, columns: int) -> Array:
+    """A shorter sketch that is still long enough for so many columns: buckets added together."""
+    folds = 4 if columns <= 64 else 2 if columns <= 128 else 1
+    width = sketch.shape[1]
+    return np.asarray(sketch.T.reshape(width, 2, folds, -1).sum(axis=2).reshape(width, -1).T)

@@ -1,0 +1,309 @@
+"""Equations following the bases. A track holds nothing that the bases cannot rebuild."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from itertools import accumulate
+
+import numpy as np
+
+from . import _native
+from ._arrays import Array, require_memory, steps_of
+from ._equations import OTHER_SIDE, Problem
+from ._linalg import norm2, product_norm, with_identity
+from ._low_rank import LowRank, Span
+from ._side import Side
+from ._weights import Realization, Recursion, basis_realization
+
+
+class Track(ABC):
+    """One equation during a run."""
+
+    def __init__(self, problem: Problem, sides: dict[str, Side]) -> None:
+        self.problem, self.name = problem, problem.name
+        self.sides = [sides[name] for name in problem.side]
+        self.side = self.sides[0]
+        #: One estimate of the relative residual a step.
+        self.history: list[float] = []
+        #: Whether the equation has proved to have no solution.
+        self.has_failed = False
+        self._absorbed = 0
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether it depends on another equation that has yet to converge."""
+        return False
+
+    @property
+    def estimate(self) -> float:
+        return self.history[-1] if self.history else float(self.scale > 0)
+
+    @property
+    @abstractmethod
+    def scale(self) -> float:
+        """The square root of the constant term's norm."""
+
+    @abstractmethod
+    def catch_up(self) -> None:
+        """Take in the steps that the bases have gained."""
+
+    @abstractmethod
+    def residual_factors(self) -> tuple[Array, Array]:
+        """(W₁, W₂) with residual `W₁ W₂'`; the same array twice if the residual is definite."""
+
+    @abstractmethod
+    def low_rank(self) -> LowRank: ...
+
+    def realization(self) -> Realization:
+        return basis_realization(self.side.shifts, self.side.m)
+
+    def residual_sketch(self, side: Side) -> Array:
+        """Θ W for the part of the residual that `side` can reduce."""
+        return side.basis.residual_sketch(len(side.shifts))
+
+    def inputs_of(self, directions: Array) -> Array:
+        """The columns of B that combinations of W's columns stand for."""
+        return directions
+
+    def feedback_sketch(self) -> tuple[Array, Array] | None:
+        """(Θ gain, C V) for the closed loop `A − gain C`, or None if that is A."""
+        return None
+
+    def relative(self, first: Array, second: Array) -> float:
+        """‖first second'‖ over the norm of the constant term."""
+        if not self.scale:
+            return 0.0
+        if first is not second:
+            return product_norm(first / self.scale, second / self.scale)
+        ratio = norm2(first) / self.scale
+        return ratio * ratio
+
+
+class LyapunovTrack(Track):
+    """`X = V V'`, with residual `B⊥ B⊥'`."""
+
+    @cached_property
+    def scale(self) -> float:
+        return norm2(self.side.B)
+
+    def _weighted(self, factor: Array) -> tuple[Array, Array]:
+        return factor, factor
+
+    def catch_up(self) -> None:
+        for shift in self.side.shifts[self._absorbed :]:
+            self._absorbed += 1
+            sketch = self.side.basis.residual_sketch(self._absorbed)
+            self.history += [self.relative(*self._weighted(sketch))] * steps_of(shift)
+
+    def residual_factors(self) -> tuple[Array, Array]:
+        return self._weighted(self.side.basis.residual_factor())
+
+    def low_rank(self) -> LowRank:
+        span = Span(self.side, self.side.width if self.scale else 0)
+        return LowRank(span, span, None, self.problem.R, self.scale)
+
+
+def _product_scale(first: Array, second: Array) -> float:
+    """√‖first second'‖, or 0 if the product cancels to rounding."""
+    sizes = np.array([norm2(first[:, [j]]) * norm2(second[:, [j]]) for j in range(first.shape[1])])
+    norm = product_norm(first, second)
+    return math.sqrt(norm) if norm > 4 * np.finfo(float).eps * sizes.sum() else 0.0
+
+
+class IndefiniteTrack(LyapunovTrack):
+    """`X = V (I ⊗ S) V'`, with residual `B⊥ S B⊥'`."""
+
+    @cached_property
+    def scale(self) -> float:
+        return _product_scale(*self._weighted(self.side.B))
+
+    def _weighted(self, factor: Array) -> tuple[Array, Array]:
+        return factor @ self.problem.R, factor
+
+    def low_rank(self) -> LowRank:
+        span = super().low_rank().left
+        core = np.kron(np.eye(span.width // self.side.m), self.problem.R).astype(np.float64)
+        return LowRank(span, span, core, self.problem.R, self.scale)
+
+
+class WeightedTrack(Track):
+    """`X = V Z⁻¹ V'`, with residual factor `(B − E V B̂) M`."""
+
+    def __init__(self, problem: Problem, sides: dict[str, Side]) -> None:
+        super().__init__(problem, sides)
+        self._restart()
+
+    def _restart(self) -> None:
+        self.recursion = Recursion(self.problem.R, self.problem.F, self.problem.Q)
+        self.history, self._absorbed = [], 0
+
+    @cached_property
+    def scale(self) -> float:
+        return norm2(self.side.B @ self.recursion.M)
+
+    def outputs(self) -> Array:
+        """H = C V, for the equation's own C."""
+        return self.side.outputs()
+
+    def catch_up(self) -> None:
+        require_memory(self.side.width**2, f"the small matrices of {self.name}")
+        H = self.outputs() if self.recursion.uses_outputs else None
+        for shift, columns in self.side.blocks(self._absorbed):
+            if not self.recursion.absorb(shift, None if H is None else H[:, columns]):
+                self.has_failed = True
+                return
+            self._absorbed += 1
+            sketch = self.residual_sketch(self.side)
+            self.history += [self.relative(sketch, sketch)] * steps_of(shift)
+
+    def residual_sketch(self, side: Side) -> Array:
+        reached = side.basis.combine_sketch(True, self.recursion.reduced_input())
+        return side.sketched_input @ self.recursion.M - reached
+
+    def inputs_of(self, directions: Array) -> Array:
+        return self.recursion.M @ directions
+
+    def feedback_sketch(self) -> tuple[Array, Array] | None:
+        if not self.recursion.uses_outputs:
+            return None
+        T, H = self.recursion.coordinates(), self.outputs()
+        quadratic = self.side.basis.combine_sketch(
+            True, T @ ((H[:, : len(T)] @ T).T @ self.problem.Q)
+        )
+        return self.side.sketched_input @ self.problem.F + quadratic, H
+
+    def residual_factors(self) -> tuple[Array, Array]:
+        (factor,) = weighted_residual_factors([self])
+        return factor, factor
+
+    def low_rank(self) -> LowRank:
+        T = self.recursion.coordinates() if self.scale else np.zeros((0, 0))
+        span, problem = Span(self.side, len(T), T), self.problem
+        feedback = (problem.F, problem.Q, self.outputs()) if self.recursion.uses_outputs else None
+        return LowRank(span, span, None, problem.R, self.scale, feedback)
+
+    def realization(self) -> Realization:
+        return self.recursion.realization(self.outputs() @ self.recursion.coordinates())
+
+
+def weighted_residual_factors(tracks: list[WeightedTrack]) -> list[Array]:
+    """The residual factors of equations on one side, in one pass over V."""
+    side, inputs = tracks[0].side, [track.recursion.reduced_input() for track in tracks]
+    ends = list(accumulate(x.shape[1] for x in inputs))
+    parts = np.split(side.times_e(side.combine(np.hstack(inputs))), ends[:-1], axis=1)
+    return [side.B @ track.recursion.M - part for track, part in zip(tracks, parts, strict=True)]
+
+
+class SpectralTrack(WeightedTrack):
+    """The weighted equation whose C is `B' Y E + D' C`, with Y the other side's Gramian."""
+
+    def __init__(self, problem: Problem, sides: dict[str, Side]) -> None:
+        super().__init__(problem, sides)
+        self.other = sides[OTHER_SIDE[problem.side]]
+        self._built_on: int | None = None
+
+    @property
+    def is_waiting(self) -> bool:
+        return self._built_on is None
+
+    def rebuild(self) -> None:
+        """Start again if the Gramian has changed, so that the residual is for the one returned."""
+        other, side = self.other, self.side
+        if self._built_on != other.width:
+            # With Y = W W', the transpose of that C is E' W (B' W)' + C' D.
+            self._columns = other.times_e(other.combine(other.outputs().T)) + side.C.T @ side.D
+            self._outputs = np.zeros((side.m, 0))
+            self._built_on = other.width
+            self._restart()
+            self.catch_up()
+
+    def outputs(self) -> Array:
+        self._outputs = self.side.extended(self._outputs, self._columns)
+        return self._outputs
+
+    def catch_up(self) -> None:
+        if not self.is_waiting:
+            super().catch_up()
+
+
+class SylvesterTrack(Track):
+    """`X = V (Y ⊗ I) W'`, on the longest runs of shifts that have equally many steps."""
+
+    def __init__(self, problem: Problem, sides: dict[str, Side]) -> None:
+        super().__init__(problem, sides)
+        #: How many shifts of each side it uses.
+        self._used = (0, 0)
+
+    @cached_property
+    def scale(self) -> float:
+        return _product_scale(self.sides[0].B, self.sides[1].B)
+
+    def _shifts(self) -> tuple[list[complex], list[complex]]:
+        return self.sides[0].shifts[: self._used[0]], self.sides[1].shifts[: self._used[1]]
+
+    def _reduced_inputs(self) -> list[Array]:
+        found = _native.sylvester_coordinates(*self._shifts(), False)
+        return [with_identity(x, self.side.m) for x in found[:2]]
+
+    def _sketches(self) -> list[Array]:
+        alpha, beta = self._shifts()
+        if alpha == beta:
+            return [side.basis.residual_sketch(len(alpha)) for side in self.sides]
+        return [
+            side.sketched_input - side.basis.combine_sketch(True, reduced)
+            for side, reduced in zip(self.sides, self._reduced_inputs(), strict=True)
+        ]
+
+    def catch_up(self) -> None:
+        first, second = (
+            {steps: used for used, steps in enumerate(accumulate(map(steps_of, side.shifts)), 1)}
+            for side in self.sides
+        )
+        for steps in sorted(first.keys() & second.keys()):
+            if steps > len(self.history):
+                self._used = (first[steps], second[steps])
+                self.history += [self.relative(*self._sketches())] * (steps - len(self.history))
+
+    def residual_factors(self) -> tuple[Array, Array]:
+        if self.sides[0].shifts == self.sides[1].shifts:
+            first, second = (side.basis.residual_factor() for side in self.sides)
+        else:
+            first, second = (
+                side.B - side.times_e(side.combine(reduced))
+                for side, reduced in zip(self.sides, self._reduced_inputs(), strict=True)
+            )
+        return first, second
+
+    def low_rank(self) -> LowRank:
+        alpha, beta = self._shifts() if self.scale else ([], [])
+        steps, m = sum(map(steps_of, alpha)), self.side.m
+        core = None if alpha == beta else _native.sylvester_coordinates(alpha, beta, True)[2]
+        left, right = (Span(side, m * steps) for side in self.sides)
+        core = with_identity(np.eye(steps) if core is None else core, m)
+        return LowRank(left, right, core, self.problem.R, self.scale)
+
+    def realization(self) -> Realization:
+        own = basis_realization(self._shifts()[0], self.side.m)
+        return Realization(own.S, own.L, self._reduced_inputs()[0], own.from_basis)
+
+
+_KINDS: dict[str, type[Track]] = {
+    "lyapunov": LyapunovTrack,
+    "indefinite": IndefiniteTrack,
+    "spectral": SpectralTrack,
+    "sylvester": SylvesterTrack,
+}
+
+
+def new_track(problem: Problem, sides: dict[str, Side]) -> Track:
+    return _KINDS.get(problem.family, WeightedTrack)(problem, sides)
+
+
+def complete(track: Track) -> Track:
+    """Bring a track up to the bases as they stand, whether or not the run has converged."""
+    if isinstance(track, SpectralTrack):
+        track.rebuild()
+    track.catch_up()
+    return track

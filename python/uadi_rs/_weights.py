@@ -1,0 +1,83 @@
+"""The weights (R, F, Q) in the form that the square-root recursion takes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from . import _native
+from ._arrays import Array, steps_of
+from ._linalg import kronecker_times, times_kronecker, with_identity
+
+
+def signed_root(matrix: Array) -> tuple[Array, Array]:
+    """(K, signs) with `matrix = K' diag(signs) K`, and K of full row rank."""
+    scale = np.sqrt(abs(matrix).max(axis=0, initial=0.0))
+    scale[scale == 0] = 1.0
+    values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
+    kept = abs(values) > len(values) * np.finfo(float).eps * abs(values).max(initial=0.0)
+    return np.sqrt(abs(values[kept]))[:, None] * vectors.T[kept] * scale, np.sign(values[kept])
+
+
+@dataclass(frozen=True)
+class Realization:
+    """`A V = E V S − B L` and `B ≈ E V B̂`, in the coordinates of a solution's factor."""
+
+    S: Array
+    L: Array
+    B: Array
+    #: Takes V's coordinates to these.
+    from_basis: Array
+
+
+class Recursion:
+    """`X = V Z⁻¹ V'` for one set of weights.
+
+    With `R = M M'`, the basis for the input `B M` is `V (I ⊗ M)`, and on it R is I. That also
+    holds for a semidefinite R, where M has fewer columns, as long as F is zero.
+    """
+
+    def __init__(self, R: Array, F: Array, Q: Array) -> None:
+        try:
+            self.M: Array = np.linalg.cholesky(R).astype(np.float64)
+        except np.linalg.LinAlgError:
+            root, signs = signed_root(R)
+            self.M = root[signs > 0].T if (signs > 0).any() else np.zeros((len(R), 1))
+        inputs = self.M.shape[1]
+        self.uses_outputs = bool(F.any() or Q.any())
+        self._F = la.solve_triangular(self.M, F, lower=True) if F.any() else F[:inputs]
+        K, signs = signed_root(Q)
+        self._native = _native.Recursion(
+            inputs, np.vstack([self._F, K]), [1.0] * inputs + signs.tolist()
+        )
+
+    def absorb(self, shift: complex, h: Array | None) -> bool:
+        """Take in a shift with its columns of `H = C V`. False if there is no solution."""
+        if h is None:
+            h = np.zeros((self._F.shape[1], len(self.M) * steps_of(shift)))
+        return self._native.absorb(shift, times_kronecker(h, self.M))
+
+    def reduced_input(self) -> Array:
+        """`B̂ M`, so that the residual factor is `B M − E V B̂ M`."""
+        return kronecker_times(self.M, self._native.reduced_input())
+
+    def coordinates(self) -> Array:
+        """T with `Z⁻¹ = T T'`: the factor is `V T`."""
+        U = self._native.cholesky_factor()
+        inverse = la.lapack.dtrtri(U)[0] if len(U) else U
+        return kronecker_times(self.M, inverse)
+
+    def realization(self, outputs: Array) -> Realization:
+        """For a definite R. `outputs` is `H T`."""
+        S, N = self._native.balanced()
+        G, inverse = N[: len(self.M)], np.linalg.inv(self.M).astype(np.float64)
+        from_basis = times_kronecker(self._native.cholesky_factor(), inverse)
+        return Realization(S, self.M @ (G - self._F @ outputs), G.T @ inverse, from_basis)
+
+
+def basis_realization(shifts: list[complex], m: int) -> Realization:
+    """That of V itself, with the Lyapunov equation's B̂ = L'."""
+    S, L = (with_identity(x, m) for x in _native.generator(shifts))
+    return Realization(S, L, L.T, np.eye(len(S)))

@@ -1,0 +1,149 @@
+"""The default strategy."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import ComplexArray, steps_of
+from .._ritz import RitzModel, ritz_model
+from .._side import Side
+from .._tracks import Track
+from ._spectrum import damping
+from ._state import State, mirrored, starting_shift
+
+#: The window doubles while ten steps gain less than a digit.
+_SLOW_STEPS = 10
+_FIRST_WINDOW = 48
+_LARGEST_WINDOW = 384
+#: A sketch of 2,048 rows distorts wider windows enough to give false Ritz values.
+_LARGEST_SKETCHED_WINDOW = 192
+#: A factorization that costs less than this many steps is not worth a wider factor.
+_REUSE_FROM = 0.5
+#: The most steps that a new factorization is charged: even a dear one is used more than once.
+_LARGEST_CHARGE = 2.5
+_CHARGE_WHEN_SLOW = 0.25
+#: A complex factorization over a real one.
+_COMPLEX_COST = 3.0
+#: No step is believed to leave less than this of the residual, whatever the model says.
+_LEAST_LEFT = 3e-3
+
+
+@dataclass(frozen=True)
+class _Promise:
+    """What the model predicted for shifts that were all used before."""
+
+    equation: str
+    residual: float
+    #: The logarithm of the reduction.
+    gain: float
+
+    def was_kept(self, state: State) -> bool:
+        now = state.residuals.get(self.equation, 0.0)
+        return now <= self.residual * math.exp(-0.3 * self.gain)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto:
+    """Closed-loop Ritz values of the equation furthest from `tol`, chosen for the reduction they
+    promise for their work, on a window that grows when progress is slow.
+
+    Work is counted in operations, never by the clock, so the same input gives the same shifts.
+
+    Args:
+        reuse: Whether to take an earlier shift again while its factorization pays. Without
+            reuse a large model takes longer, but gives a factor with fewer columns.
+    """
+
+    reuse: bool = True
+
+    def next_shifts(self, state: State) -> list[complex]:
+        (track, side), memory = state._worst(), state.memory
+        solver = state._solvers[side.name]
+        cost = solver.relative_cost(side.m)
+        reuses = memory["reuse"] = bool(self.reuse) and cost > _REUSE_FROM
+        if not side.steps:
+            return [starting_shift(side)]
+
+        is_slow = _is_slow(track)
+        window = memory.get("window", _FIRST_WINDOW)
+        if is_slow and side.width > window:
+            window = memory["window"] = min(2 * window, _largest_window(side))
+        model = ritz_model(track, side, window, closed_loop=True)
+        if model is None:
+            return side.shifts[-1:]
+
+        promise = memory.pop("promise", None)
+        trusts_old = reuses and (promise is None or promise.was_kept(state))
+        kept = list(solver.kept) if trusts_old else []
+        charge = min(cost, _CHARGE_WHEN_SLOW if is_slow else _LARGEST_CHARGE) if reuses else 0.0
+        # The eigenvalue problem grows with the cube of the window, so a wide one serves more steps.
+        rank = len(model.poles)
+        steps = rank // 8 if window > 2 * _FIRST_WINDOW else rank // (12 * model.directions)
+        shifts, gain = _plan(model, kept, charge, max(1, steps))
+        if set(shifts) <= set(kept):
+            memory["promise"] = _Promise(track.name, track.estimate, gain)
+        return shifts or side.shifts[-1:]
+
+
+def _is_slow(track: Track) -> bool:
+    history = track.history
+    return len(history) > _SLOW_STEPS and history[-1] > 0.1 * history[-1 - _SLOW_STEPS]
+
+
+def _largest_window(side: Side) -> int:
+    return _LARGEST_SKETCHED_WINDOW if len(side.sketched_input) < side.n else _LARGEST_WINDOW
+
+
+def _plan(
+    model: RitzModel, kept: list[complex], charge: float, steps: int
+) -> tuple[list[complex], float]:
+    """Shifts for so many steps, each the best for its work after those before it; and their gain.
+
+    A step costs 1, and a factorization that is not in `kept` costs `charge`.
+    """
+    poles: ComplexArray = -abs(model.poles.real) + 1j * model.poles.imag
+    left = (abs(model.residues) ** 2).sum(axis=1)
+    ritz = mirrored(poles[poles.imag >= 0])
+    # The best real shift for a complex pole is minus its modulus, and it takes one step, not two.
+    candidates = np.concatenate([kept, ritz, -abs(ritz[ritz.imag != 0])])
+    if not (len(candidates) and 0 < left.sum() < np.inf):
+        return [], 0.0
+    lengths = np.where(candidates.imag != 0, 2, 1)
+    setup = charge * np.where(lengths == 2, _COMPLEX_COST, 1.0)
+    setup[: len(kept)] = 0.0
+    factors = np.nan_to_num(abs(damping(candidates, poles)) ** 2, nan=1.0)
+    shifts: list[complex] = []
+    total = 0.0
+    while sum(map(steps_of, shifts)) < steps and left.any():
+        gains = -np.log(factors @ left / left.sum() + _LEAST_LEFT**lengths)
+        best = int(np.argmax(gains / (lengths + setup)))
+        shifts.append(complex(candidates[best]))
+        total += float(gains[best])
+        left, setup[best] = factors[best] * left, 0.0
+    return shifts, total
+
+
+@dataclass(frozen=True)
+class Replay:
+    """The shifts of an earlier run on the same pencil, whose factorizations are at hand: once in
+    order, then the best of them for as long as they make progress, and only then new ones."""
+
+    shifts: list[complex]
+
+    def next_shifts(self, state: State) -> list[complex]:
+        track, side = state._worst()
+        if not side.steps:
+            return self.shifts
+        model = ritz_model(track, side, _FIRST_WINDOW, closed_loop=True)
+        own_steps = side.steps - sum(map(steps_of, self.shifts))
+        if (
+            model is None
+            or "window" in state.memory
+            or (own_steps >= _SLOW_STEPS and _is_slow(track))
+        ):
+            state.memory.setdefault("window", _FIRST_WINDOW)
+            return Auto().next_shifts(state)
+        return _plan(model, list(dict.fromkeys(self.shifts)), 1e12, 2)[0] or self.shifts

@@ -1,0 +1,26 @@
+import os
+
+import pytest
+from cases import unsymmetric
+
+import uadi_rs as ua
+
+os.environ["MPLBACKEND"] = "agg"
+
+ALL_OPTIONS = {"gamma": (2.0, 3.0), "S1": [[1, 1], [0, -1]], "S2": [[1, 1], [1, -1]]}
+
+
+@pytest.fixture(scope="session")
+def system():
+    return unsymmetric()
+
+
+@pytest.fixture(scope="session")
+def options():
+    return dict(ALL_OPTIONS)
+
+
+@pytest.fixture(scope="session")
+def result(system, options):
+    """All 17 equations on a model in which nothing is symmetric."""
+    return ua.solve(system, **options)

@@ -1,0 +1,160 @@
+"""Signals, threads, forks and memory."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info
+
+import uadi_rs as ua
+from uadi_rs import models
+
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses /proc and fork")
+
+
+def run(script):
+    prelude = "import os, signal, threading, time, numpy as np, uadi_rs as ua\n"
+    done = subprocess.run(
+        [sys.executable, "-c", prelude + textwrap.dedent(script)],
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
+
+
+@linux_only
+def test_ctrl_c_hands_back_a_result_that_extends():
+    steps = run("""
+        system = ua.models.collocated(ua.models.diffusion(80, 2, 50))
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        for delay in np.linspace(0, 0.03, 6):
+            timer = threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT))
+            def arm(state):
+                if state.step >= 3 and timer.ident is None:
+                    timer.start()
+            try:
+                ua.solve(system, callback=arm, tol=0, check=False)
+            except KeyboardInterrupt as interrupt:
+                finished = interrupt.result.extend(tol=1e-10)
+                assert len(finished) == 13 and finished["lqg.Q"].true_residual() <= 1e-10
+                print(interrupt.result.stats.steps)
+    """)
+    assert len(steps) == 6
+    assert all(3 <= int(count) < 100 for count in steps)
+
+
+def test_several_python_threads_at_once():
+    system = models.diffusion(60, 2, 30)
+    start = ua.solve(system, "lyapunov", tol=1e-4)
+    wanted, before = start.extend("lqg", tol=1e-10)["lqg.Q"].gain, threadpool_info()
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda _: start.extend("lqg", tol=1e-10), range(8)))
+    assert all(np.array_equal(result["lqg.Q"].gain, wanted) for result in results)
+    assert threadpool_info() == before
+
+
+def test_the_gil_is_released():
+    system = models.diffusion(22, 3)
+    solver, ticks = ua.ShiftedSolver(system.A, system.E, threads=1), 0
+    interval = sys.getswitchinterval()
+    # With so long an interval, this thread runs only while the other has let go.
+    sys.setswitchinterval(30)
+    try:
+        with ThreadPoolExecutor(1) as pool:
+            work = pool.submit(solver.factor, -1 + 1j)
+            while not work.done() and ticks < 1000:
+                ticks += 1
+    finally:
+        sys.setswitchinterval(interval)
+    assert ticks == 1000
+
+
+@linux_only
+def test_children_forked_after_a_solve():
+    assert run("""
+        system = ua.models.diffusion(90, 2, 30)
+        result = ua.solve(system, "lyapunov", tol=1e-5)
+        if not os.fork():
+            signal.alarm(60)
+            os._exit(7 if result.extend(tol=1e-10).converged and ua.solve(system, "lqg").converged else 1)
+        print(os.waitstatus_to_exitcode(os.wait()[1]))
+    """) == ["7"]
+
+
+@linux_only
+def test_one_thread_caps_ours_and_those_of_blas():
+    assert run("""
+        from threadpoolctl import threadpool_info
+        system, seen = ua.models.diffusion(60, 2), set()
+        before = len(os.listdir("/proc/self/task"))
+        def look(state):
+            seen.update(pool["num_threads"] for pool in threadpool_info())
+        ua.solve(system, "lyapunov", threads=1, callback=look)
+        print(*seen, len(os.listdir("/proc/self/task")) - before)
+    """) == ["1", "0"]
+
+
+def test_a_dense_solution_that_cannot_fit():
+    solution = ua.solve(models.ladders(500_000), "lyapunov.P", max_steps=1, check=False)[
+        "lyapunov.P"
+    ]
+    with pytest.raises(MemoryError, match=r"32,000\.0 GB"):
+        solution.to_dense()
+
+
+@linux_only
+@pytest.mark.parametrize(
+    ("model", "purpose"), [("diffusion(42, 3)", "factorization"), ("triple_peak(2 * 10**6)", "")]
+)
+def test_a_job_that_cannot_fit_raises_and_the_interpreter_lives(model, purpose):
+    words = run(f"""
+        import resource
+        ua.solve(ua.models.diffusion(60, 2), "lyapunov")
+        system = ua.models.{model}
+        used = int(open("/proc/self/statm").read().split()[0]) * {os.sysconf("SC_PAGESIZE") if os.name == "posix" else 0}
+        resource.setrlimit(resource.RLIMIT_AS, (used + 500 * 2**20, -1))
+        try:
+            ua.solve(system, "lyapunov", shifts=[-1 + 1j, -1e3, -1e5])
+        except MemoryError as error:
+            print(error)
+    """)
+    assert "needs" in words
+    assert {"MB,", "GB,"} & set(words)
+    assert purpose in " ".join(words)
+
+
+@linux_only
+def test_two_hundred_solves_do_not_grow_the_process():
+    (growth,) = run("""
+        import gc
+        gc.disable()
+        system = ua.models.diffusion(40, 2, 20)
+        def resident(solves):
+            for _ in range(solves):
+                ua.solve(system, ["lyapunov.P", "lqg.Q"], tol=1e-4)["lqg.Q"].factor
+            return int(open("/proc/self/statm").read().split()[1]) * 4096
+        before = resident(20)
+        print(resident(200) - before)
+    """)
+    # One leaked result a solve would be 300 MB.
+    assert int(growth) < 15e6
+
+
+def test_importing_loads_no_heavy_module():
+    heavy = [
+        "matplotlib",
+        "h5py",
+        "pymor",
+        "control",
+        "tqdm",
+        "scipy.io",
+        "scipy.signal",
+        "scipy.special",
+    ]
+    assert run(f"import sys; print(*[x for x in {heavy} if x in sys.modules])") == []

@@ -1,0 +1,140 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from cases import SpluFactor, SpluSolver, dense_residual, relative, response, unsymmetric
+
+import uadi_rs as ua
+from uadi_rs import _native, models
+
+
+def mesh(points=40, dim=2, convection=30.0):
+    system = models.diffusion(points, dim, convection)
+    return system.A, system.E
+
+
+def scaled(rng):
+    A, E = mesh()
+    rows, columns = (sp.diags_array(10 ** rng.uniform(-4, 4, 1600)) for _ in range(2))
+    return rows @ A @ columns, rows @ E @ columns
+
+
+def arrow(rng):
+    A = sp.lil_array(mesh()[0])
+    A[7, :], A[:, 7] = rng.normal(size=(1, 1600)), rng.normal(size=(1600, 1))
+    return A, None
+
+
+def permuted(rng):
+    order = rng.permutation(400)
+    return tuple(sp.csr_array(x)[order] for x in mesh(20))
+
+
+PENCILS = {
+    "symmetric": lambda rng: mesh(convection=0),
+    "unsymmetric": lambda rng: mesh(),
+    "dissected": lambda rng: mesh(17, 3),
+    "banded": lambda rng: mesh(3000, 1),
+    "diagonal": lambda rng: (sp.diags_array(-np.arange(1.0, 500)), None),
+    "dense": lambda rng: (rng.normal(size=(150, 150)), rng.normal(size=(150, 150))),
+    "zero diagonal": permuted,
+    "tiny diagonal": lambda rng: tuple(x + 1e-18 * sp.eye_array(400) for x in permuted(rng)),
+    "unsymmetric pattern": lambda rng: (sp.random_array((700, 700), density=0.005, rng=rng), None),
+    "dense row and column": arrow,
+    "disconnected": lambda rng: tuple(
+        sp.block_diag([x, y, x]) for x, y in zip(mesh(), mesh(50, 1), strict=True)
+    ),
+    "sixteen orders": scaled,
+}
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("name", PENCILS)
+def test_backward_error(name, threads):
+    rng = np.random.default_rng(0)
+    A, E = PENCILS[name](rng)
+    solver, n = ua.ShiftedSolver(A, E, threads=threads), A.shape[0]
+    for shift in (-3.0, -2 + 50j):
+        factorization = solver.factor(shift)
+        M = sp.csr_array(A) + shift * (sp.eye_array(n) if E is None else sp.csr_array(E))
+        for width, trans in [(1, False), (2, True), (3, False), (7, True), (13, False)]:
+            B = rng.normal(size=(n, width)) + (
+                1j * rng.normal(size=(n, width)) if width == 3 else 0
+            )
+            X, matrix = factorization.solve(B, trans), M.T if trans else M
+            assert abs(matrix @ X - B).max() < 1e-13 * (abs(matrix) @ abs(X) + abs(B)).max()
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("unsymmetric", "multifrontal"),
+        ("banded", "simplicial"),
+        ("zero diagonal", "pivoted"),
+        ("tiny diagonal", "pivoted"),
+    ],
+)
+def test_each_path_is_taken(name, method):
+    A, E = PENCILS[name](np.random.default_rng(0))
+    factorization = ua.ShiftedSolver(A, E).factor(-1.0)
+    assert factorization.solve(np.ones(A.shape[0])).shape == (A.shape[0],)
+    assert factorization._native.method == method
+
+
+def test_bad_arguments():
+    solver = ua.ShiftedSolver(np.diag([1.0, 2.0]))
+    with pytest.raises(np.linalg.LinAlgError, match="singular"):
+        solver.factor(-2.0)
+    with pytest.raises(np.linalg.LinAlgError, match="singular"):
+        ua.ShiftedSolver(np.ones((30, 30))).factor(0.0)
+    with pytest.raises(ua.InputError, match="shift"):
+        solver.factor(np.nan)
+    with pytest.raises(ua.InputError, match="2 rows"):
+        solver.factor(1.0).solve(np.ones(3))
+
+
+@pytest.mark.parametrize(
+    ("starts", "rows"),
+    [
+        ([0, 1, 2], [0, 2]),
+        ([0, 1, 2], [-1, 1]),
+        ([0, 3, 2], [0, 1]),
+        ([0, 2, 2], [1, 0]),
+        ([1, 1, 2], [0, 1]),
+        ([0, 2], [0, 1]),
+    ],
+)
+def test_the_native_module_refuses_malformed_indices(starts, rows):
+    with pytest.raises(ua.InputError, match="malformed"):
+        _native.Pencil(2, (np.int32(starts), np.int32(rows), np.ones(2)), None)
+
+
+@pytest.mark.parametrize(("m", "p"), [(2, 3), (3, 1)])
+def test_transfer(m, p):
+    system, points = unsymmetric(m=m, p=p), [0, 2.5, 3j, -1 - 4j]
+    assert relative(system.transfer(points), response(system, points)) < 1e-12
+
+
+@pytest.mark.parametrize("as_instance", [False, True])
+def test_a_users_solver(system, options, as_instance):
+    SpluSolver.calls.clear()
+    solver = SpluSolver(system.A, system.E) if as_instance else SpluSolver
+    result = ua.solve(system, linear_solver=solver, **options)
+    assert max(dense_residual(result, name, **options) for name in result) < 1e-9
+    assert result.stats.factorizations == len(SpluSolver.calls)
+
+
+@pytest.mark.parametrize("points", [20, 70])
+def test_an_inexact_solver_is_not_called_converged(points):
+    class Sloppy(SpluFactor):
+        def solve(self, B, trans=False):
+            return super().solve(B, trans) * (1 + 1e-8)
+
+    class Solver(SpluSolver):
+        def factor(self, shift):
+            return Sloppy(super().factor(shift).lu)
+
+    with pytest.raises(ua.ConvergenceError, match="linear_solver") as caught:
+        ua.solve(models.diffusion(points, 2, 20), "lyapunov.P", linear_solver=Solver)
+    solution = caught.value.result["lyapunov.P"]
+    assert solution.history[-1] < 1e-10
+    assert solution.residual == pytest.approx(solution.true_residual(), rel=0.3)

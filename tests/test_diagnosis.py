@@ -94,7 +94,7 @@ def test_instability_is_named_before_its_consequences():
         ua.solve(with_block([[0.5]], SMALL), "bounded_real")
 
 
-@pytest.mark.parametrize(("n", "coupling"), [(30, 1.2), (12, 2.0), (200, 1.02)])
+@pytest.mark.parametrize(("n", "coupling"), [(30, 1.2), (12, 2.0), (200, 1.03)])
 def test_a_stable_model_whose_residual_first_grows_is_solved(n, coupling):
     A = -np.eye(n) + coupling * np.eye(n, k=-1)
     result = ua.solve(ua.System(A, np.eye(n, 1)), "lyapunov.P", tol=1e-8)

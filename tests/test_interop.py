@@ -35,8 +35,9 @@ def test_discrete_time_models_are_refused():
 )
 def test_pymors_reductors_agree_with_its_dense_results(reductor):
     system = unsymmetric(40, 2, 2 if reductor is bt.PRBTReductor else 3)
-    model = system.to_pymor()
-    ours = model.with_(matrix_equation_solvers=ua.interop.pymor_solvers())
+    # SciPy's dense Riccati solver, which pyMOR calls, fails with this E; so it gets E⁻¹A.
+    model = ua.solve(system.to_scipy(), "lyapunov.P").system.to_pymor()
+    ours = system.to_pymor().with_(matrix_equation_solvers=ua.interop.pymor_solvers())
     found, wanted = (
         reductor(x).reduce(5).transfer_function.freq_resp(POINTS.imag) for x in (ours, model)
     )
@@ -67,7 +68,10 @@ def test_cross_terms_are_solved_or_refused_by_name():
         .solve_lr(solvers.riccati_lr)
         .to_numpy()
     )
-    assert relative(Z @ Z.T, la.solve_continuous_are(A, B, C.T @ C, R, e=E, s=S)) < 1e-8
+    assert (
+        relative(Z @ Z.T, la.solve_continuous_are(A, B, C.T @ C, R, e=E, s=S, balanced=False))
+        < 1e-8
+    )
     with pytest.raises(ua.InputError, match="cross term"):
         RiccatiEquation.from_matrices(A, E, B, C, R, B, trans=True).solve_lr(solvers.riccati_lr)
     with pytest.raises(ua.InputError, match="discrete-time"):

@@ -1,5 +1,7 @@
 """Interpolants, filters, matrix functions, and models from data."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -95,7 +97,9 @@ def test_matrix_functions(system, tol):
     assert la.norm(ua.expm_action(rough, 0.1, tol=tol) - la.expm(0.1 * F) @ G, 2) <= tol * la.norm(
         G, 2
     )
-    wanted = la.logm(-F).real @ G
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        # SciPy warns of an error of 3e-13.
+        wanted = la.logm(-F).real @ G
     assert la.norm(ua.logm_action(system, tol=tol) - wanted, 2) <= tol * la.norm(wanted, 2)
 
 

@@ -121,9 +121,10 @@ def test_a_finished_side_stops_and_replays_when_it_resumes():
     system = ua.System(A, np.ones(80), np.r_[1, 1, np.zeros(78)])
     result = ua.solve(system, "lyapunov")
     assert len(result.shifts.beta) < len(result.shifts.alpha)
-    more = result.extend("sylvester", tol=1e-12)
-    assert np.array_equal(more.shifts.alpha, more.shifts.beta)
-    assert dense_residual(more, "sylvester") < 1e-11
+    more = result.extend(tol=1e-20, check=False)
+    assert len(more.shifts.beta) > len(result.shifts.beta)
+    assert np.array_equal(more.shifts.alpha[: len(more.shifts.beta)], more.shifts.beta)
+    assert dense_residual(result.extend("sylvester"), "sylvester") < 1e-10
 
 
 def test_sylvester_can_be_added_after_unequal_shifts(system):

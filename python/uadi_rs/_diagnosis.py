@@ -11,8 +11,8 @@ from ._arrays import Array, format_number
 from ._eigen import ClosedLoop, Eigenvalue, is_singular
 from ._errors import NoSolutionError
 from ._factorizations import Factorizations
+from ._mass import why_singular
 from ._ritz import ritz_model
-from ._shifted_solver import ShiftedSolver
 from ._side import Side
 from ._tracks import Track
 
@@ -22,8 +22,6 @@ _PATIENCE = 8
 _ALARMING_GROWTH = 1e3
 #: A residual this small may stall for no other reason than rounding.
 _HARMLESS = 1e-20
-#: E is factored before the first step if that takes fewer operations than this.
-_CHEAP = 5e7
 
 NO_SOLUTION = {
     "positive_real": "the system is not passive",
@@ -61,30 +59,16 @@ class Diagnosis:
         self._done.add(key)
         return is_first
 
-    def before_start(self, side: Side) -> None:
-        """Refuse a singular E as far as that is cheap to see."""
-        E, solver = side.system.E, self.solvers[side.name]
-        if E is None or not self._is_first("zero lines", side):
-            return
-        for axis, line in ((1, "row"), (0, "column")):
-            empty = np.flatnonzero(abs(E) @ np.ones(side.n) == 0 if axis else abs(E).sum(0) == 0)
-            if len(empty):
-                raise _singular_mass(f"{len(empty)} of its {line}s are zero, first {empty[0]}")
-        if side.n <= 500 or (
-            not solver.is_foreign and solver.analyse().operations + 2e3 * side.n < _CHEAP
-        ):
-            self._check_mass(side)
-
-    def _check_mass(self, side: Side) -> None:
+    def check_mass(self, side: Side) -> None:
+        """Refuse a singular E."""
         E = side.system.E
-        if E is None or not self._is_first("mass", side):
-            return
-        try:
-            singular = is_singular(E, lambda: ShiftedSolver(E, threads=side.threads).factor(0.0))
-        except MemoryError:
-            return
-        if singular:
-            raise _singular_mass("it has no inverse in floating point")
+        if E is not None and self._is_first("mass", side):
+            evidence = why_singular(E, side.threads)
+            if evidence:
+                raise NoSolutionError(
+                    f"singular E: {evidence}. That makes this a differential-algebraic model; "
+                    "eliminate its algebraic states first"
+                )
 
     def is_due(self, track: Track) -> bool:
         """Whether the equation has stalled or grown since the last look."""
@@ -101,7 +85,6 @@ class Diagnosis:
     def examine(self, track: Track, *, thorough: bool = False) -> str | None:
         """Raise if the system is at fault. Return the reason if only this equation is."""
         for side in track.sides:
-            self._check_mass(side)
             for guess in self._suspects(track, side, closed_loop=False, thorough=thorough):
                 self.check_pole(side, guess)
                 self._lose_patience(track)
@@ -154,7 +137,6 @@ class Diagnosis:
                     "the system is not stable: A is singular, so it has a pole at zero"
                 )
             return
-        self._check_mass(side)
         pole = self._eigenvalue(side, guess, np.zeros((side.n, 0)))
         if pole is None or pole.is_stable:
             return
@@ -179,13 +161,6 @@ class Diagnosis:
         E = sp.eye_array(side.n, format="csc") if system.E is None else system.E
         pencil = ClosedLoop(system.A, E, gain, C, self.solvers[side.name].factor)
         return pencil.eigenvalue_near(guess)
-
-
-def _singular_mass(evidence: str) -> NoSolutionError:
-    return NoSolutionError(
-        f"singular E: {evidence}. E is singular in a differential-algebraic model; "
-        "eliminate its algebraic states first"
-    )
 
 
 def _pair(value: complex) -> str:

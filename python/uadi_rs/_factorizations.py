@@ -17,7 +17,8 @@ from ._system import System
 
 #: The bytes of earlier factorizations that a run keeps for each pencil, beside the one in use.
 REUSE_BUDGET = 2**30
-#: How many are kept of a user's solver, whose size is unknown.
+#: A user's solver does not say how large its factorizations are. This many are always kept, and
+#: more while they fit the budget at an assumed 100 bytes for each entry of the pencil.
 FOREIGN_KEPT = 8
 
 
@@ -90,7 +91,7 @@ class Factorizations:
 
     def _is_within_budget(self) -> bool:
         if self.is_foreign:
-            return len(self.kept) <= FOREIGN_KEPT
+            return len(self.kept) <= max(FOREIGN_KEPT, REUSE_BUDGET / (100 * self.pencil.entries))
         return self.analyse().factor_bytes * sum(map(steps_of, self.kept)) <= REUSE_BUDGET
 
     def relative_cost(self, columns: int) -> float:

@@ -92,6 +92,10 @@ class Run:
     def iterate(self) -> None:
         """Step until every equation is done, the steps run out, or the callback stops the run."""
         self._catch_up()
+        with self._phase("checks"):
+            for side in self.sides.values():
+                if not side.steps:
+                    self.diagnosis.check_mass(side)
         blocked: set[str] = set()
         with progress_bar(self.options.tol, shown=self.options.progress) as show:
             while unfinished := self._unfinished():
@@ -123,8 +127,6 @@ class Run:
             if not self.solvers[side.name].is_foreign:
                 with self._phase("analysis"):
                     self.solvers[side.name].analyse()
-            with self._phase("checks"):
-                self.diagnosis.before_start(side)
         with self._phase("shifts"):
             chosen = due and self.schedule.next_shifts(
                 due, lambda group, memory: self._state(group, memory, unfinished)

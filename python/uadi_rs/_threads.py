@@ -48,6 +48,10 @@ class _Caps:
                 self.active.remove(cap)
             for pool, original in zip(pools, self.original, strict=True):
                 pool.set_num_threads(min([original, *self.active]))
+            # Since threadpoolctl 3.8, a thread that sets a limit locks all others out until it
+            # leaves a block like this one.
+            with _blas_pools().limit(limits=None):
+                pass
 
 
 _caps = _Caps()

@@ -122,9 +122,10 @@ def _build(scope: Variables) -> System:
     mass = scope.get("M")
     if E is None and n > 1 and _is_matrix(mass) and mass.shape == (n, n):
         raise InputError("there is an M of A's size but no E; if M is the mass matrix, name it E")
-    if B.ndim == 2 and B.shape[0] != n == B.shape[1]:
+    # With one state, any vector fits one way or the other, which is no evidence of a transpose.
+    if n > 1 and B.ndim == 2 and B.shape[0] != n == B.shape[1]:
         B = B.T
-    if C is not None and C.ndim == 2 and C.shape[1] != n == C.shape[0]:
+    if n > 1 and C is not None and C.ndim == 2 and C.shape[1] != n == C.shape[0]:
         C = C.T
     if D is not None and D.shape == (1, 1) and not D.sum():
         D = None

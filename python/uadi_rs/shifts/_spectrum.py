@@ -44,9 +44,7 @@ def _both_ends(state: State, side: Side, large: int, small: int) -> ComplexArray
         mass = None if system.E is None else ShiftedSolver(system.E, threads=side.threads).factor(0)
         stiffness = state._solvers[side.name].factor(0j)
     except np.linalg.LinAlgError:
-        raise NoSolutionError(
-            "the system has a singular E, or is not stable: a pole at zero"
-        ) from None
+        raise NoSolutionError("the system is not stable: it has a pole at zero") from None
 
     def forward(x: Array) -> Array:
         return np.asarray(system.A @ x if mass is None else mass.solve(system.A @ x))

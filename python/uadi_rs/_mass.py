@@ -1,0 +1,52 @@
+"""Whether E is singular, for a fraction of the cost of factoring it."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import cg
+
+from ._arrays import Matrix
+from ._eigen import is_singular
+from ._shifted_solver import ShiftedSolver
+
+#: Below this size, factoring is as quick as iterating.
+_SMALL = 2000
+_ITERATIONS = 80
+
+
+def why_singular(E: Matrix, threads: int) -> str | None:
+    """The evidence that E is singular, or None if it is not."""
+    E = sp.csc_array(E)
+    n = E.shape[0]
+    in_rows, in_columns = np.bincount(E.indices, minlength=n), np.diff(E.indptr)
+    for counts, line in ((in_rows, "row"), (in_columns, "column")):
+        if not counts.all():
+            return (
+                f"{n - np.count_nonzero(counts)} of its {line}s are zero, first {counts.argmin()}"
+            )
+    # A column that holds only its diagonal entry is a factor of the determinant.
+    coupled = np.flatnonzero((in_columns > 1) | (E.diagonal() == 0))
+    rest = E if len(coupled) == n else E[:, coupled][coupled]
+    if not len(coupled) or (len(coupled) > _SMALL and _solves_a_random_system(rest)):
+        return None
+    if is_singular(rest, lambda: ShiftedSolver(rest, threads=threads).factor(0.0)):
+        return "it has no inverse in floating point"
+    return None
+
+
+def _solves_a_random_system(E: Matrix) -> bool:
+    """A mass matrix is well conditioned once scaled, so conjugate gradients solve it at once.
+
+    With a singular E, no solution can remove the part of b along a null vector, which is a
+    standard normal number, and so below 1e-3 only once in a thousand.
+    """
+    diagonal = E.diagonal()
+    if not (diagonal > 0).all():
+        return False
+    scale = 1 / np.sqrt(diagonal)
+    values = E.data * scale[E.indices] * np.repeat(scale, np.diff(E.indptr))
+    scaled = sp.csr_array((values, E.indices, E.indptr), E.shape)
+    b = np.random.default_rng(0).standard_normal(len(scale))
+    x, _ = cg(scaled, b, rtol=0.0, atol=1e-3, maxiter=_ITERATIONS)
+    return bool(np.linalg.norm(scaled @ x - b) <= 2e-3 and abs(x).max() < 1e6)

@@ -5,20 +5,50 @@ The method is UADI, by Zulfiqar, Huang, Song and Gao. Start with `load`, `solve`
 `balanced_truncation`.
 """
 
-from . import interop, models, shifts
-from ._equations import Equation
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
 from ._errors import AccuracyWarning, ConvergenceError, InputError, NoSolutionError, SolveError
-from ._io import load, save
 from ._native import __version__
-from ._reduction.from_data import from_response, from_samples, signal_generator
-from ._reduction.matrix_functions import expm_action, logm_action
-from ._reduction.observer import observer
-from ._reduction.truncation import Reduction, balanced_truncation
-from ._result import Result, load_result
 from ._shifted_solver import ShiftedSolver
-from ._solution import Solution
-from ._solve import lyapunov, riccati, solve, sylvester
 from ._system import System
+
+if _TYPE_CHECKING:
+    from . import interop, models, shifts
+    from ._equations import Equation
+    from ._io import load, save
+    from ._reduction.from_data import from_response, from_samples, signal_generator
+    from ._reduction.matrix_functions import expm_action, logm_action
+    from ._reduction.observer import observer
+    from ._reduction.truncation import Reduction, balanced_truncation
+    from ._result import Result, load_result
+    from ._solution import Solution
+    from ._solve import lyapunov, riccati, solve, sylvester
+else:
+    # The same names, each loaded when it is first used, so that importing stays quick.
+    _LAZY = {
+        "._equations": ("Equation",),
+        "._io": ("load", "save"),
+        "._reduction.from_data": ("from_response", "from_samples", "signal_generator"),
+        "._reduction.matrix_functions": ("expm_action", "logm_action"),
+        "._reduction.observer": ("observer",),
+        "._reduction.truncation": ("Reduction", "balanced_truncation"),
+        "._result": ("Result", "load_result"),
+        "._solution": ("Solution",),
+        "._solve": ("lyapunov", "riccati", "solve", "sylvester"),
+    }
+
+    def __getattr__(name: str) -> object:
+        if name in ("interop", "models", "shifts"):
+            return _import_module(f".{name}", __name__)
+        for module, names in _LAZY.items():
+            if name in names:
+                return globals().setdefault(name, getattr(_import_module(module, __name__), name))
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted(__all__)
+
 
 __all__ = [
     "AccuracyWarning",

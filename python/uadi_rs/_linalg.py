@@ -10,7 +10,7 @@ import numpy as np
 from ._arrays import Array
 
 _PROBES = 4
-_POWER_STEPS = 3
+_POWER_STEPS = 2
 
 
 def largest_entry(x: Array) -> float:
@@ -52,12 +52,14 @@ def product_norm(left: Array, right: Array) -> float:
     return norm2(triangle_of(left) @ triangle_of(right).T)
 
 
-def probed_norm(left: Array, right: Array) -> float:
-    """‖left right'‖₂ from a few seeded probes: a lower bound, and rarely off by a third."""
-    x = np.random.default_rng(0).standard_normal((len(right), _PROBES))
+def probed_norm(factors: list[Array]) -> float:
+    """The 2-norm of a product, from a few seeded probes: a lower bound, rarely off by a third."""
+    x = np.random.default_rng(0).standard_normal((factors[-1].shape[1], _PROBES))
     size = 0.0
-    for first, second in [(left, right), (right, left)] * _POWER_STEPS:
-        x = first @ (second.T @ np.linalg.qr(x).Q)
+    for chain in [factors[::-1], [factor.T for factor in factors]] * _POWER_STEPS:
+        x = np.linalg.qr(x).Q
+        for factor in chain:
+            x = factor @ x
         size = norm2(x)
         if size in (0, math.inf):
             break

@@ -86,13 +86,21 @@ class LowRank:
     def sketched_residual(self) -> float:
         """‖Θ residual Θ'‖, relative. It does not assume exact solves, and costs nothing in n."""
 
-        def stack(span: Span) -> Array:
-            AZ, EZ = (span.restrict(span.side.basis.sketch(mass, 0)) for mass in (False, True))
-            return self._stack(AZ, EZ, span.side.sketched_input)
+        if not self.scale:
+            return 0.0
 
-        left = stack(self.left)
-        right = left if self.right is self.left else stack(self.right)
-        return probed_norm(self._partner(left), right) if self.scale else 0.0
+        def factors(span: Span) -> tuple[Array, Array]:
+            """The sketched stack, as the sketch of [A V, E V, B] times a small matrix."""
+            tall, k = span.side.sketches(), span.side.width
+            rows = np.eye(tall.shape[1])
+            if len(tall) < len(rows):
+                tall, rows = np.eye(len(tall)), tall
+            AV, EV, B = np.split(rows, [k, 2 * k], axis=1)
+            return tall, self._stack(span.restrict(AV), span.restrict(EV), B)
+
+        tall, small = factors(self.left)
+        other_tall, other_small = (tall, small) if self.right is self.left else factors(self.right)
+        return probed_norm([tall, self._partner(small), other_small.T, other_tall.T])
 
     def true_residual(self) -> float:
         """‖residual‖₂, relative, from the factors that a user gets. It takes O(n k²)."""

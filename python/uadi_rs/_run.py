@@ -22,7 +22,7 @@ from ._schedule import Schedule, ShiftLists
 from ._shifted_solver import native_pencil
 from ._side import Side
 from ._threads import thread_count
-from ._tracks import SpectralTrack, Track, complete, new_track
+from ._tracks import SpectralTrack, Track, catch_up_all, complete, new_track
 from ._verify import Measurement, measure
 from .shifts import Auto, State
 
@@ -174,8 +174,7 @@ class Run:
 
     def _catch_up(self) -> None:
         with self._phase("equations"):
-            for track in self.tracks.values():
-                track.catch_up()
+            catch_up_all(list(self.tracks.values()))
             for track in self.tracks.values():
                 if isinstance(track, SpectralTrack) and track.is_waiting:
                     gramian = self.tracks[f"lyapunov.{track.other.name}"]

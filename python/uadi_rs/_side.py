@@ -40,6 +40,7 @@ class Side:
         self.basis: _native.Basis
         self._outputs: Array
         self._overlap: Array | None = None
+        self._sketches: Array = np.zeros((0, 0))
         if earlier is not None:
             self.basis, self._outputs = earlier.basis.branch(), earlier._outputs
             return
@@ -108,6 +109,13 @@ class Side:
     def sketched_input(self) -> Array:
         """Θ B"""
         return self.basis.residual_sketch(0)
+
+    def sketches(self) -> Array:
+        """Θ [A V, E V, B]"""
+        if self._sketches.shape[1] != 2 * self.width + self.m:
+            parts = [self.basis.sketch(False, 0), self.basis.sketch(True, 0), self.sketched_input]
+            self._sketches = np.vstack([part.T for part in parts]).T
+        return self._sketches
 
     @cached_property
     def _output_columns(self) -> Array:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import accumulate
 
@@ -143,11 +145,20 @@ class WeightedTrack(Track):
     def scale(self) -> float:
         return norm2(self.side.B @ self.recursion.M)
 
+    @cached_property
+    def sketched_input(self) -> Array:
+        """Θ B M"""
+        return np.asfortranarray(self.side.sketched_input @ self.recursion.M)
+
     def outputs(self) -> Array:
         """H = C V, for the equation's own C."""
         return self.side.outputs()
 
     def catch_up(self) -> None:
+        catch_up_all([self])
+
+    def absorb(self) -> Iterator[tuple[int, Array]]:
+        """Take in each new shift, and yield its number of steps and the `B̂ M` after it."""
         require_memory(self.side.width**2, f"the small matrices of {self.name}")
         H = self.outputs() if self.recursion.uses_outputs else None
         for shift, columns in self.side.blocks(self._absorbed):
@@ -155,12 +166,11 @@ class WeightedTrack(Track):
                 self.has_failed = True
                 return
             self._absorbed += 1
-            sketch = self.residual_sketch(self.side)
-            self.history += [self.relative(sketch, sketch)] * steps_of(shift)
+            yield steps_of(shift), self.recursion.reduced_input()
 
     def residual_sketch(self, side: Side) -> Array:
         reached = side.basis.combine_sketch(True, self.recursion.reduced_input())
-        return side.sketched_input @ self.recursion.M - reached
+        return self.sketched_input - reached
 
     def inputs_of(self, directions: Array) -> Array:
         return self.recursion.M @ directions
@@ -186,6 +196,25 @@ class WeightedTrack(Track):
 
     def realization(self) -> Realization:
         return self.recursion.realization(self.outputs() @ self.recursion.coordinates())
+
+
+def catch_up_all(tracks: list[Track]) -> None:
+    """Bring tracks up to their bases, with one product on each sketch for all their estimates."""
+    news: dict[Side, list[tuple[WeightedTrack, int, Array]]] = defaultdict(list)
+    for track in tracks:
+        if not isinstance(track, WeightedTrack):
+            track.catch_up()
+        elif not track.is_waiting:
+            news[track.side] += [(track, *step) for step in track.absorb()]
+    for side, steps in news.items():
+        ends = [0, *accumulate(reduced.shape[1] for _, _, reduced in steps)]
+        inputs = np.zeros((ends[-1], side.width))
+        for first, (_, _, reduced) in zip(ends, steps, strict=False):
+            inputs[first : first + reduced.shape[1], : len(reduced)] = reduced.T
+        reached = side.basis.combine_sketch(True, inputs.T)
+        for first, (weighted, count, reduced) in zip(ends, steps, strict=False):
+            sketch = weighted.sketched_input - reached[:, first : first + reduced.shape[1]]
+            weighted.history += [weighted.relative(sketch, sketch)] * count
 
 
 def weighted_residual_factors(tracks: list[WeightedTrack]) -> list[Array]:
@@ -222,10 +251,6 @@ class SpectralTrack(WeightedTrack):
     def outputs(self) -> Array:
         self._outputs = self.side.extended(self._outputs, self._columns)
         return self._outputs
-
-    def catch_up(self) -> None:
-        if not self.is_waiting:
-            super().catch_up()
 
 
 class SylvesterTrack(Track):

@@ -4,7 +4,7 @@ use faer::linalg::matmul::matmul;
 use faer::{Accum, Mat, MatMut, MatRef, Par};
 use std::ops::Range;
 use std::sync::Arc;
-use uadi_sparse::lanes::{load, panels};
+use uadi_sparse::lanes::{MAX_LANES, add_scaled, load, panels};
 use uadi_sparse::{Block, Error, Result, Rows, threads, with_lanes};
 
 /// A slab of rows with about this many entries stays in the second-level cache.
@@ -39,19 +39,26 @@ impl Columns {
         }
     }
 
-    /// Writes `V[first_row.., columns]` into `out`, by rows.
-    fn gather(&self, first_row: usize, columns: &Range<usize>, out: &mut [f64]) {
-        let mut start = 0;
+    /// `columns` in panels: (block, first column in it, first column in `columns`, width).
+    fn panels(&self, columns: &Range<usize>) -> Vec<(&Block, usize, usize, usize)> {
+        let (mut found, mut start) = (Vec::new(), 0);
         for block in &self.blocks {
             let (from, to) = (columns.start.max(start), columns.end.min(start + block.width));
             for (first, width) in panels(to.saturating_sub(from)) {
-                let source = &block.values[first_row * block.width + from - start + first..];
-                let target = from - columns.start + first;
-                with_lanes!(width, N => for (i, row) in out.chunks_exact_mut(columns.len()).enumerate() {
-                    row[target..target + N].copy_from_slice(&load::<N>(source, i * block.width));
-                });
+                found.push((&**block, from - start + first, from - columns.start + first, width));
             }
             start += block.width;
+        }
+        found
+    }
+
+    /// Writes `V[first_row.., columns]` into `out`, by rows.
+    fn gather(&self, first_row: usize, columns: &Range<usize>, out: &mut [f64]) {
+        for (block, source, target, width) in self.panels(columns) {
+            let values = &block.values[first_row * block.width + source..];
+            with_lanes!(width, N => for (i, row) in out.chunks_exact_mut(columns.len()).enumerate() {
+                row[target..target + N].copy_from_slice(&load::<N>(values, i * block.width));
+            });
         }
     }
 
@@ -124,6 +131,10 @@ impl Columns {
         let mut sums = vec![zero.clone(); self.rows.div_ceil(self.share())];
         threads::for_each(sums.iter_mut().enumerate().collect(), |(index, sum)| {
             let rows = index * self.share()..self.rows.min((index + 1) * self.share());
+            if x.width <= MAX_LANES / 2 {
+                self.project_narrow(x, rows, &columns, sum);
+                return Ok(());
+            }
             self.for_each_slab(rows, &columns, |first, slab| {
                 let left = x.matrix().subrows(first, slab.nrows()).transpose();
                 matmul(sum.as_mut(), Accum::Add, left, slab, 1.0, Par::Seq);
@@ -131,6 +142,32 @@ impl Columns {
             Ok(())
         })?;
         Ok(sums.iter().fold(zero, |total, sum| total + sum))
+    }
+
+    /// For so few columns of x, gathering slabs for a matrix product costs more than the product.
+    fn project_narrow(
+        &self,
+        x: Rows,
+        rows: Range<usize>,
+        columns: &Range<usize>,
+        out: &mut Mat<f64>,
+    ) {
+        for (block, source, target, width) in self.panels(columns) {
+            for j in (0..x.width).step_by(2) {
+                let pair = [j, (j + 1).min(x.width - 1)];
+                with_lanes!(width, N => {
+                    let mut sums = [[0.0; N]; 2];
+                    for row in rows.clone() {
+                        let v = load(&block.values, row * block.width + source);
+                        add_scaled(&mut sums[0], x.values[row * x.width + pair[0]], &v);
+                        add_scaled(&mut sums[1], x.values[row * x.width + pair[1]], &v);
+                    }
+                    for (j, sum) in pair.into_iter().zip(sums) {
+                        (0..N).for_each(|lane| out[(j, target + lane)] = sum[lane]);
+                    }
+                });
+            }
+        }
     }
 }
 

@@ -67,7 +67,7 @@ impl Recursion {
             u.subrows_mut(stage.first, rows).copy_from(part);
         }
 
-        let (s, n, corner) = self.close(shift, r)?;
+        let [s, n, corner] = self.close(shift, r)?;
         u.subrows_mut(k, width).copy_from(corner);
         self.u_l.resize_with(k + width, m, |_, _| 0.0);
         self.u_l += &u * l.transpose();
@@ -84,11 +84,7 @@ impl Recursion {
     ///
     /// With t the trace of s and `|α|²` its determinant, `z = Y' J Y / 2t`, where Y is r for a real
     /// shift and `[r; r (s − t) / |α|]` for a pair. Factoring Y, not z, keeps the condition unsquared.
-    fn close(
-        &self,
-        shift: Shift,
-        r: Mat<f64>,
-    ) -> Result<(Mat<f64>, Mat<f64>, Mat<f64>), Indefinite> {
+    fn close(&self, shift: Shift, r: Mat<f64>) -> Result<[Mat<f64>; 3], Indefinite> {
         let ((height, width), t, modulus) = (r.shape(), shift.trace(), shift.value().norm());
         let mut y = r;
         if shift.is_pair() {
@@ -114,7 +110,7 @@ impl Recursion {
             Scale(t) * Mat::<f64>::identity(width, width)
         };
         let gain = shift.gain();
-        Ok((s, Scale(gain) * q.subrows(0, height), Scale(1.0 / gain) * corner))
+        Ok([s, Scale(gain) * q.subrows(0, height), Scale(1.0 / gain) * corner])
     }
 
     /// U

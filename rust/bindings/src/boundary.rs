@@ -1,6 +1,6 @@
 //! Errors, panics and arrays at the border with Python.
 
-use faer::{Mat, MatRef};
+use faer::{Mat, MatMut, MatRef};
 use numpy::ndarray::{Array2, ShapeBuilder};
 use numpy::{IntoPyArray, PyArray2, PyReadonlyArray2, PyUntypedArrayMethods};
 use pyo3::exceptions::{PyMemoryError, PyOSError, PyOverflowError, PyRuntimeError};
@@ -62,7 +62,11 @@ pub fn from_block(py: Python<'_>, block: Block) -> Matrix<'_> {
 
 /// Copies a small matrix to NumPy.
 pub fn from_small<'py>(py: Python<'py>, matrix: MatRef<f64>) -> Matrix<'py> {
-    Array2::from_shape_fn(matrix.shape().f(), |(i, j)| matrix[(i, j)]).into_pyarray(py)
+    let mut values = vec![0.0; matrix.nrows() * matrix.ncols()];
+    MatMut::from_column_major_slice_mut(&mut values, matrix.nrows(), matrix.ncols())
+        .copy_from(matrix);
+    let array = Array2::from_shape_vec(matrix.shape().f(), values);
+    array.expect("it has rows × columns values").into_pyarray(py)
 }
 
 /// Whether `bytes` could be allocated and written now.

@@ -1,0 +1,57 @@
+# Each target installs what it needs into .venv. It takes Python 3.11 or later, Rust and a C compiler.
+PYTHON ?= python3
+RAIL ?= ../shared/data/rail_79841.mat
+BIN := .venv/bin
+export VIRTUAL_ENV := $(CURDIR)/.venv
+export PATH := $(VIRTUAL_ENV)/bin:$(PATH)
+
+.PHONY: build demo test lint bench examples dist dist-check lock
+
+.venv/ready: requirements.lock
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -r requirements.lock
+	touch $@
+
+build: .venv/ready
+	$(BIN)/maturin develop --release --quiet
+
+demo: build
+	$(BIN)/uadi-rs demo
+
+test: build
+	cargo test --locked --quiet -p uadi-sparse
+	$(BIN)/pytest -q -n 2
+
+lint: build
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	cargo fmt --check
+	cargo clippy --locked --quiet --workspace --all-targets -- -D warnings
+	$(BIN)/mypy
+	$(BIN)/python -m mypy.stubtest --mypy-config-file pyproject.toml uadi_rs._native
+
+# About an hour, nearly all of it the peers'. Choose some with: make bench ONLY="factor or ladders"
+bench: build
+	-$(BIN)/python -m pip install --quiet pypardiso
+	mkdir -p benches/results
+	$(BIN)/pytest -q benches/bench_*.py -k "$(ONLY)" --benchmark-json benches/results/latest.json
+	$(BIN)/python benches/report.py benches/results/latest.json
+
+examples: build
+	mkdir -p examples/figures
+	cd examples/figures && for name in ladders ladders_truncated triple_peak; do python ../$$name.py || exit 1; done
+	if [ -f "$(RAIL)" ]; then cd examples/figures && python ../rail.py "$(abspath $(RAIL))"; fi
+
+dist: .venv/ready
+	rm -rf dist
+	$(BIN)/maturin build --release --out dist
+	$(BIN)/maturin sdist --out dist
+
+dist-check: dist
+	bash .ci/check-installs
+
+lock:
+	$(PYTHON) -m venv --clear target/lock
+	target/lock/bin/python -m pip install --quiet uv
+	target/lock/bin/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
+		pyproject.toml --extra all --group dev -o requirements.lock

@@ -1,0 +1,54 @@
+"""One numeric factorization against SciPy's SuperLU and MKL PARDISO."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from measuring import timed
+from scipy.sparse.linalg import splu
+
+import uadi_rs as ua
+
+MESHES = {
+    "2-D, symmetric": (300, 2, 0),
+    "2-D, unsymmetric": (300, 2, 200),
+    "3-D, symmetric": (30, 3, 0),
+    "3-D, unsymmetric": (24, 3, 20),
+}
+
+
+def pardiso_seconds(matrix: Any, *, symmetric: bool) -> float | None:
+    """Its numeric phase alone: Cholesky if it can, and else LU on the symmetric pattern."""
+    try:
+        import pypardiso
+    except ImportError:
+        return None
+    stored = sp.csr_matrix(sp.triu(-matrix) if symmetric else matrix)
+    solver, b = (
+        pypardiso.PyPardisoSolver(mtype=2 if symmetric else 1),
+        np.zeros((stored.shape[0], 1)),
+    )
+    solver.set_phase(11)
+    solver._call_pardiso(stored, b)
+    solver.set_phase(22)
+    seconds, _ = timed(lambda: solver._call_pardiso(stored, b), rounds=7)
+    solver.free_memory(everything=True)
+    return seconds
+
+
+@pytest.mark.parametrize("kind", ["real", "complex"])
+@pytest.mark.parametrize("mesh", MESHES)
+def test_factor(ours: Any, notes: dict[str, Any], mesh: str, kind: str) -> None:
+    system, shift = ua.models.diffusion(*MESHES[mesh]), -100.0 if kind == "real" else -100 + 50j
+    solver, matrix = ua.ShiftedSolver(system.A, system.E), sp.csc_array(system.A + shift * system.E)
+    ours(lambda: solver.factor(shift) and None, rounds=7)
+    x = solver.factor(shift).solve(system.B)
+    error = abs(matrix @ x - system.B).max() / (abs(matrix) @ abs(x) + abs(system.B)).max()
+    notes |= {"n": system.n, "backward_error": float(error)}
+    notes["splu"], _ = timed(lambda: splu(matrix) and None, rounds=3)
+    if kind == "real":
+        notes["pardiso"] = pardiso_seconds(matrix, symmetric=not MESHES[mesh][2])
+    assert error < 1e-13

@@ -1,0 +1,28 @@
+"""Each benchmark times one call of ours, and records beside it the peers timed in the same run."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import pytest
+from pymor.core.logger import set_log_levels
+
+set_log_levels({"pymor": "ERROR"})
+
+
+@pytest.fixture
+def ours(benchmark: Any) -> Callable[..., Any]:
+    """Times a call, and returns its answer."""
+
+    def run(work: Callable[[], Any], rounds: int = 5) -> Any:
+        return benchmark.pedantic(work, rounds=rounds)
+
+    return run
+
+
+@pytest.fixture
+def notes(benchmark: Any) -> dict[str, Any]:
+    """What goes into the JSON beside the time. `report.py` turns it into tables."""
+    info: dict[str, Any] = benchmark.extra_info
+    return info

@@ -1,0 +1,60 @@
+"""The examples in the manual, in the docstrings and in examples/ all run."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+import shlex
+import sys
+
+import matplotlib.pyplot as plt
+import pytest
+from cases import ROOT, data
+
+import uadi_rs as ua
+from uadi_rs._cli import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_with_a_model(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ua.save(ua.models.diffusion(20, 2, 10), "model.mat")
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manual(page):
+    text, names = page.read_text(encoding="utf-8"), {}
+    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(compile(code, str(page), "exec"), names)
+    for line in re.findall(r"^uadi-rs ((?:solve|reduce|info) .*)", text, re.MULTILINE):
+        assert main(shlex.split(line, comments=True)) == 0, line
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_docstrings():
+    modules = [
+        importlib.import_module(x.name) for x in pkgutil.walk_packages(ua.__path__, "uadi_rs.")
+    ]
+    outcomes = [doctest.testmod(module) for module in modules]
+    assert sum(x.attempted for x in outcomes) > 0
+    assert sum(x.failed for x in outcomes) == 0
+
+
+def test_every_public_name_loads_and_has_a_docstring():
+    assert all(getattr(ua, name).__doc__ for name in ua.__all__)
+
+
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [("ladders", 400), ("ladders_truncated", 60), ("triple_peak", 5000), ("rail", None)],
+)
+def test_examples(name, size, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name, str(size or data("rail_5177.mat"))])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    assert (tmp_path / f"{name}.png").stat().st_size > 10_000

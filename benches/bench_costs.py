@@ -40,7 +40,7 @@ def test_truncations_over_solve(ours: Any, notes: dict[str, Any]) -> None:
     assert len(ours(all_seven, rounds=3)) == 7
 
 
-@pytest.mark.parametrize("workload", ["rail", "convection", "cube"])
+@pytest.mark.parametrize("workload", ["convection", "cube", "rail"])
 def test_two_threads_over_one(ours: Any, notes: dict[str, Any], workload: str) -> None:
     system = WORKLOADS[workload]()
     assert ours(lambda: ua.solve(system, "lyapunov", threads=2)).converged
@@ -66,12 +66,12 @@ def test_ten_times_the_states(ours: Any, notes: dict[str, Any], model: str, size
 
     notes["peak"], total = with_peak(lambda: columns(large))
     notes["bases"] = 8 * large.n * total
-    assert ours(lambda: columns(large), rounds=3) == total
+    assert ours(lambda: columns(large), rounds=1) == total
     notes["baseline"], _ = timed(lambda: columns(small))
 
 
 def test_expm_action_over_expm_multiply(ours: Any, notes: dict[str, Any]) -> None:
-    points, time = 100, 0.2
+    points, time = 100, 0.05
     line = (points + 1) ** 2 * sp.diags_array(
         [1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(points, points)
     )

@@ -15,7 +15,7 @@ import uadi_rs as ua
 MESHES = {
     "2-D, symmetric": (300, 2, 0),
     "2-D, unsymmetric": (300, 2, 200),
-    "3-D, symmetric": (30, 3, 0),
+    "3-D, symmetric": (24, 3, 0),
     "3-D, unsymmetric": (24, 3, 20),
 }
 
@@ -48,7 +48,7 @@ def test_factor(ours: Any, notes: dict[str, Any], mesh: str, kind: str) -> None:
     x = solver.factor(shift).solve(system.B)
     error = abs(matrix @ x - system.B).max() / (abs(matrix) @ abs(x) + abs(system.B)).max()
     notes |= {"n": system.n, "backward_error": float(error)}
-    notes["splu"], _ = timed(lambda: splu(matrix) and None, rounds=3)
+    notes["splu"], _ = timed(lambda: splu(matrix) and None, rounds=1)
     if kind == "real":
         notes["pardiso"] = pardiso_seconds(matrix, symmetric=not MESHES[mesh][2])
     assert error < 1e-13

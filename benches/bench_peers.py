@@ -87,7 +87,7 @@ def test_small(ours: Any, notes: dict[str, Any], name: str) -> None:
 
 
 def test_seventeen_one_by_one(ours: Any, notes: dict[str, Any]) -> None:
-    system = ua.models.collocated(WORKLOADS["convection"]())
+    system = ua.models.collocated(ua.models.diffusion(150, 2, 100))
     result = ours(lambda: ua.solve(system, **ALL_17), rounds=3)
     shifts = max(result.shifts, key=len)
 

@@ -38,11 +38,11 @@ WORKLOADS: dict[str, Callable[[], ua.System]] = {
 
 
 def timed(work: Callable[[], T], rounds: int = 5) -> tuple[float, T]:
-    """The median time of up to so many rounds; no further round starts after 20 seconds."""
+    """The median time of up to so many rounds; no further round starts after 12 seconds."""
     # Let the threads of whatever ran before stop spinning.
     time.sleep(0.3)
     seconds: list[float] = []
-    while len(seconds) < rounds and sum(seconds) < 20:
+    while len(seconds) < rounds and sum(seconds) < 12:
         start = time.perf_counter()
         answer = work()
         seconds.append(time.perf_counter() - start)

@@ -11,6 +11,7 @@ from uadi_rs import models
 
 HEAT = models.diffusion(50, 2, 10)
 SMALL = unsymmetric(mass=False)
+TURN = la.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
 
 
 def with_block(block, system=HEAT):
@@ -40,6 +41,10 @@ FAULTS = {
     "complex pole": (with_block([[0.25, 40], [-40, 0.25]]), r"not stable.*0\.25 ± 40j"),
     "barely unstable": (with_block([[1e-5, 3], [-3, 1e-5]], SMALL), r"not stable.*1e-05 ± 3j"),
     "repeated pole": (with_block([[2, 1], [0, 2]], SMALL), r"not stable.*eigenvalue (2|1\.9999)"),
+    "defective pole": (
+        ua.System(TURN @ (np.eye(3, k=1) + 0.5 * np.eye(3)) @ TURN.T, [1, 2, 3], [1, 0, 1]),
+        r"not stable.*eigenvalue.* 0\.(5|499)",
+    ),
     "shifted spectrum": (changed(HEAT, A=HEAT.A + 200 * HEAT.E), "not stable"),
     "forgotten sign": (changed(HEAT, A=-HEAT.A), "stiffness.*sign"),
     "one state": (ua.System(1.0, 1.0, 1.0), "not stable"),

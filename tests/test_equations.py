@@ -203,3 +203,10 @@ def test_compress(system, options, name):
     assert 1e-6 < la.norm(rough.to_dense() - X, 2) / la.norm(X, 2) <= 1e-4
     residual, constant, _ = stated(name, rough.to_dense(), system, **options)
     assert rough.residual == pytest.approx(la.norm(residual, 2) / la.norm(constant, 2), rel=1e-6)
+
+
+@pytest.mark.parametrize("R", [1e-4, 1e-10])
+def test_cheap_control_with_many_outputs_takes_no_more_steps(R):
+    system = ua.models.diffusion(50, 2, 0, ports=6)
+    solution = ua.riccati(system.A, system.B, system.C, E=system.E, R=R * np.eye(6), max_steps=70)
+    assert solution.true_residual() < 1e-9

@@ -7,13 +7,14 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse as sp
 
-from ._arrays import Array, format_number
+from ._arrays import Array, Matrix, format_number
 from ._eigen import ClosedLoop, Eigenvalue, is_singular
 from ._errors import NoSolutionError
 from ._factorizations import Factorizations
 from ._mass import why_singular
 from ._ritz import ritz_model
 from ._side import Side
+from ._system import System
 from ._tracks import Track
 
 #: Steps without the residual halving, before a look at the poles. Doubles with each false alarm.
@@ -102,6 +103,13 @@ class Diagnosis:
                 self._lose_patience(track)
         return None
 
+    def look_back(self, tracks: list[Track]) -> None:
+        """Raise if a basis shows an unstable pole, though one too weakly reached to stall the run."""
+        for side, track in {side: track for track in tracks for side in track.sides}.items():
+            for guess in self._suspects(track, side, closed_loop=False, thorough=False):
+                if guess:
+                    self.check_pole(side, guess)
+
     def _lose_patience(self, track: Track) -> None:
         if track.name in self._watches:
             self._watches[track.name].patience += _PATIENCE // 2
@@ -132,7 +140,9 @@ class Diagnosis:
         """Raise if the pencil has an eigenvalue near `guess` that is not stable."""
         system, solver = side.system, self.solvers[side.name]
         if guess == 0:
-            if self._is_first("zero", side) and is_singular(system.A, lambda: solver.factor(0j)):
+            if self._is_first("zero", side) and is_singular(
+                abs(system.A), lambda: solver.factor(0j)
+            ):
                 raise NoSolutionError(
                     "the system is not stable: A is singular, so it has a pole at zero"
                 )
@@ -152,15 +162,29 @@ class Diagnosis:
             )
         if abs(pole.value) < 0.1 * abs(guess):
             self.check_pole(side, 0j)
+        elif guess.real > 1e-4 * abs(guess):
+            # A defective eigenvalue has no first-order bound, but still makes A − λE singular.
+            sizes = abs(system.A) + abs(guess) * abs(_mass(system))
+            if is_singular(sizes, lambda: solver.factor(-guess)):
+                value = complex(
+                    guess.real, guess.imag if abs(guess.imag) > 0.01 * abs(guess) else 0
+                )
+                raise NoSolutionError(
+                    "the system is not stable: (A, E) has a repeated or ill-conditioned "
+                    f"eigenvalue near {_pair(value)}"
+                )
 
     def _eigenvalue(self, side: Side, guess: complex, gain: Array) -> Eigenvalue | None:
         """Of `(A − gain C, E)` on this side."""
         system, C = side.system, side.C[: gain.shape[1]]
         if side.is_dual:
             gain, C = C.T, gain.T
-        E = sp.eye_array(side.n, format="csc") if system.E is None else system.E
-        pencil = ClosedLoop(system.A, E, gain, C, self.solvers[side.name].factor)
+        pencil = ClosedLoop(system.A, _mass(system), gain, C, self.solvers[side.name].factor)
         return pencil.eigenvalue_near(guess)
+
+
+def _mass(system: System) -> Matrix:
+    return sp.eye_array(system.n, format="csc") if system.E is None else system.E
 
 
 def _pair(value: complex) -> str:

@@ -23,17 +23,17 @@ _SOLVES_EACH = 3
 BREAKDOWNS = (np.linalg.LinAlgError, OverflowError, RuntimeError)
 
 
-def is_singular(matrix: Matrix, factor: Callable[[], Any]) -> bool:
-    """Whether a relative change of a few roundings in each entry makes `matrix` singular."""
-    sizes = abs(matrix)
-    x = y = np.random.default_rng(0).uniform(0.5, 1.5, (matrix.shape[0], 1))
+def is_singular(sizes: Matrix, factor: Callable[[], Any]) -> bool:
+    """Whether a few roundings in each entry, of the given sizes, make a matrix M singular."""
+    x = y = np.random.default_rng(0).uniform(0.5, 1.5, (sizes.shape[0], 1))
     try:
         solver = factor()
-        y = np.real(solver.solve(y, trans=True))
-        # The power method on |M⁻¹| |M|, with the signs of the left singular vector.
+        y = np.reshape(solver.solve(y, trans=True), x.shape)
+        # The power method on |M⁻¹| sizes, with the signs of the left singular vector.
+        signs = np.where(y == 0, 1, np.sign(y.conj()))
         for _ in range(3):
-            x = np.real(solver.solve(np.where(y < 0, -1.0, 1.0) * (sizes @ abs(x)), trans=False))
-            growth = float(abs(x).max())
+            x = abs(np.reshape(solver.solve(signs * (sizes @ x), trans=False), x.shape))
+            growth = float(x.max())
             if not 0 < growth < np.inf:
                 return True
             x = x / growth

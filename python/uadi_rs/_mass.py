@@ -30,7 +30,7 @@ def why_singular(E: Matrix, threads: int) -> str | None:
     rest = E if len(coupled) == n else E[:, coupled][coupled]
     if not len(coupled) or (len(coupled) > _SMALL and _solves_a_random_system(rest)):
         return None
-    if is_singular(rest, lambda: ShiftedSolver(rest, threads=threads).factor(0.0)):
+    if is_singular(abs(rest), lambda: ShiftedSolver(rest, threads=threads).factor(0.0)):
         return "it has no inverse in floating point"
     return None
 

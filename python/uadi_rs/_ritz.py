@@ -13,7 +13,6 @@ import numpy as np
 import scipy.linalg as la
 
 from ._arrays import Array, ComplexArray
-from ._linalg import times_kronecker
 from ._side import Side
 from ._tracks import Track
 
@@ -46,25 +45,19 @@ def ritz_model(track: Track, side: Side, columns: int, *, closed_loop: bool) -> 
     With many inputs, such a window would span too few steps to see the spectrum. It then follows
     only the input directions in which the residual is largest.
     """
-    if not side.steps:
-        return None
-    directions = min(side.m, max(1, columns // max(1, min(side.steps, _LEAST_STEPS))))
-    first = side.m * max(0, side.steps - columns // directions)
-    AV, EV = side.basis.sketch(False, first), side.basis.sketch(True, first)
     W = track.residual_sketch(side)
-    if not (W.any() and np.isfinite(W).all()):
+    if not (side.steps and W.any() and np.isfinite(W).all()):
         return None
     W = W / abs(W).max()
-    feedback = track.feedback_sketch() if closed_loop else None
+    directions = min(W.shape[1], max(1, columns // min(side.steps, _LEAST_STEPS)))
+    leading = np.eye(directions)
+    if directions < W.shape[1]:
+        leading = np.linalg.eigh(W.T @ W).eigenvectors[:, -directions:]
+    steps = min(side.steps, columns // directions)
+    AV, EV = track.window_sketches(side, steps, leading, closed_loop=closed_loop)
+    W = W @ leading
     if len(W) < side.n:
         AV, EV, W = (_folded(x, columns) for x in (AV, EV, W))
-    if feedback is not None:
-        gain, H = feedback
-        AV = AV - (_folded(gain, columns) if len(gain) < side.n else gain) @ H[:, first:]
-    if directions < side.m:
-        leading = np.linalg.eigh(W.T @ W).eigenvectors[:, -directions:]
-        inputs = track.inputs_of(leading)
-        AV, EV, W = times_kronecker(AV, inputs), times_kronecker(EV, inputs), W @ leading
     sizes = abs(EV).max(axis=0, initial=0.0)
     live = sizes > 1e-290
     if not (live.any() and np.isfinite(AV).all() and np.isfinite(EV).all()):

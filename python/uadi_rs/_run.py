@@ -175,11 +175,12 @@ class Run:
     def _catch_up(self) -> None:
         with self._phase("equations"):
             catch_up_all(list(self.tracks.values()))
-            for track in self.tracks.values():
-                if isinstance(track, SpectralTrack) and track.is_waiting:
-                    gramian = self.tracks[f"lyapunov.{track.other.name}"]
-                    if gramian.estimate <= self.options.tol:
-                        track.rebuild()
+            # A spectral equation starts again whenever its Gramian grows, so it starts last.
+            others = (x for x in self.tracks.values() if not (x.is_waiting or x.has_failed))
+            if all(track.estimate <= self.options.tol for track in others):
+                for track in self.tracks.values():
+                    if track.is_waiting:
+                        complete(track)
         self._drop_failed()
 
     def _drop_failed(self) -> None:
@@ -255,7 +256,11 @@ class Run:
         """Measure what is left, and raise unless the outcome is one that the caller accepts."""
         self._measure([x for x in self.tracks.values() if x.name not in self.measurements])
         self._drop_failed()
-        if self.was_stopped or not self.options.check:
+        if self.was_stopped:
+            return
+        with self._phase("checks"):
+            self.diagnosis.look_back(list(self.tracks.values()))
+        if not self.options.check:
             return
         for track in sorted(self._failing(), key=lambda track: -track.estimate):
             if track.name in self.tracks and (track.problem.F.any() or track is self._failing()[0]):

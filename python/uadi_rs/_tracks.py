@@ -14,7 +14,7 @@ import numpy as np
 from . import _native
 from ._arrays import Array, require_memory, steps_of
 from ._equations import OTHER_SIDE, Problem
-from ._linalg import norm2, product_norm, with_identity
+from ._linalg import norm2, product_norm, times_kronecker, with_identity
 from ._low_rank import LowRank, Span
 from ._side import Side
 from ._weights import Realization, Recursion, basis_realization
@@ -65,13 +65,16 @@ class Track(ABC):
         """Θ W for the part of the residual that `side` can reduce."""
         return side.basis.residual_sketch(len(side.shifts))
 
-    def inputs_of(self, directions: Array) -> Array:
-        """The columns of B that combinations of W's columns stand for."""
-        return directions
-
-    def feedback_sketch(self) -> tuple[Array, Array] | None:
-        """(Θ gain, C V) for the closed loop `A − gain C`, or None if that is A."""
-        return None
+    def window_sketches(
+        self, side: Side, steps: int, directions: Array, *, closed_loop: bool
+    ) -> tuple[Array, Array]:
+        """(Θ A Y, Θ E Y), where Y combines the columns of each of the latest steps as `directions`
+        combines those of W. With `closed_loop`, A stands for `A − gain C`."""
+        first = side.width - side.m * steps
+        AV, EV = (
+            times_kronecker(side.basis.sketch(mass, first), directions) for mass in (False, True)
+        )
+        return AV, EV
 
     def relative(self, first: Array, second: Array) -> float:
         """‖first second'‖ over the norm of the constant term."""
@@ -172,17 +175,19 @@ class WeightedTrack(Track):
         reached = side.basis.combine_sketch(True, self.recursion.reduced_input())
         return self.sketched_input - reached
 
-    def inputs_of(self, directions: Array) -> Array:
-        return self.recursion.M @ directions
-
-    def feedback_sketch(self) -> tuple[Array, Array] | None:
-        if not self.recursion.uses_outputs:
-            return None
-        T, H = self.recursion.coordinates(), self.outputs()
-        quadratic = self.side.basis.combine_sketch(
-            True, T @ ((H[:, : len(T)] @ T).T @ self.problem.Q)
-        )
-        return self.side.sketched_input @ self.problem.F + quadratic, H
+    def window_sketches(
+        self, side: Side, steps: int, directions: Array, *, closed_loop: bool
+    ) -> tuple[Array, Array]:
+        recursion = self.recursion
+        if not (closed_loop and recursion.uses_outputs):
+            return super().window_sketches(side, steps, recursion.M @ directions, closed_loop=False)
+        # The latest columns of the equation's own factor are solves with its closed loop. Those
+        # of V are not, and under a high gain their Ritz values say little.
+        T = recursion.latest_coordinates(np.kron(np.eye(steps), directions))
+        AY, EY = (side.basis.combine_sketch(mass, T) for mass in (False, True))
+        gain = side.basis.combine_sketch(True, recursion.reduced_feedback())
+        gain += side.sketched_input @ self.problem.F
+        return AY - gain @ (self.outputs() @ T), EY
 
     def residual_factors(self) -> tuple[Array, Array]:
         (factor,) = weighted_residual_factors([self])

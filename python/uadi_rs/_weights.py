@@ -49,6 +49,7 @@ class Recursion:
         self.uses_outputs = bool(F.any() or Q.any())
         self._F = la.solve_triangular(self.M, F, lower=True) if F.any() else F[:inputs]
         K, signs = signed_root(Q)
+        self._signed_K = signs[:, None] * K
         self._native = _native.Recursion(
             inputs, np.vstack([self._F, K]), [1.0] * inputs + signs.tolist()
         )
@@ -63,11 +64,21 @@ class Recursion:
         """`B̂ M`, so that the residual factor is `B M − E V B̂ M`."""
         return kronecker_times(self.M, self._native.reduced_input())
 
+    def reduced_feedback(self) -> Array:
+        """`Z⁻¹ H' Q`, so that the quadratic part of the gain is `E V` times it."""
+        return kronecker_times(self.M, self._native.reduced_feedback() @ self._signed_K)
+
     def coordinates(self) -> Array:
         """T with `Z⁻¹ = T T'`: the factor is `V T`."""
         U = self._native.cholesky_factor()
         inverse = la.lapack.dtrtri(U)[0] if len(U) else U
         return kronecker_times(self.M, inverse)
+
+    def latest_coordinates(self, x: Array) -> Array:
+        """The last columns of T, times x."""
+        U = self._native.cholesky_factor()
+        padded = np.vstack([np.zeros((len(U) - len(x), x.shape[1])), x])
+        return kronecker_times(self.M, la.solve_triangular(U, padded, check_finite=False))
 
     def realization(self, outputs: Array) -> Realization:
         """For a definite R. `outputs` is `H T`."""

@@ -42,7 +42,10 @@ class Balancing:
         #: What each value may still grow by.
         self._growth = max(p.shrinkage, q.shrinkage) * abs(self.values - earlier)
         # The Gramians may also lack a state altogether: reckon it at the residual's size.
-        missing = self.values.max(initial=0.0) * self.residual + noise
+        true_residual = max(first.residual, second.residual)
+        missing = self.values.max(initial=0.0) * true_residual + 10 * noise
+        #: The part of that which further steps cannot remove.
+        self._rounding = missing if true_residual > 2 * self.residual else 10 * noise
         generous = method.bounds(np.append(self.values + self._growth, missing), beta)[:-1]
         with np.errstate(invalid="ignore"):
             self._doubt = np.nan_to_num(generous - self._plain_bounds, nan=0.0, posinf=np.inf)
@@ -67,7 +70,7 @@ class Balancing:
 
     def is_settled(self, order: int) -> bool:
         """Whether a longer run would change neither the kept values nor the bound."""
-        noise = 100 * _NOISE * self.values.max(initial=0.0)
+        noise = 10 * self._rounding
         kept = self._growth[:order] <= 1e-4 * self.values[:order] + noise
         return bool(kept.all() and self._doubt[order] <= 1e-3 * self._plain_bounds[order] + noise)
 

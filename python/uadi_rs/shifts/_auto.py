@@ -25,6 +25,8 @@ _REUSE_FROM = 0.5
 #: The most steps that a new factorization is charged: even a dear one is used more than once.
 _LARGEST_CHARGE = 2.5
 _CHARGE_WHEN_SLOW = 0.25
+#: Old shifts that fall far short of the model this often in a row give way to a new one.
+_BROKEN_PROMISES = 2
 #: A complex factorization over a real one.
 _COMPLEX_COST = 3.0
 #: No step is believed to leave less than this of the residual, whatever the model says.
@@ -76,8 +78,9 @@ class Auto:
             return side.shifts[-1:]
 
         promise = memory.pop("promise", None)
-        trusts_old = reuses and (promise is None or promise.was_kept(state))
-        kept = list(solver.kept) if trusts_old else []
+        is_broken = promise is not None and not promise.was_kept(state)
+        memory["broken"] = memory.get("broken", 0) + 1 if is_broken else 0
+        kept = list(solver.kept) if reuses and memory["broken"] < _BROKEN_PROMISES else []
         charge = min(cost, _CHARGE_WHEN_SLOW if is_slow else _LARGEST_CHARGE) if reuses else 0.0
         # The eigenvalue problem grows with the cube of the window, so a wide one serves more steps.
         rank = len(model.poles)

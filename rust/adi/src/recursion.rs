@@ -138,13 +138,22 @@ impl Recursion {
 
     /// `B̂ = U⁻¹ Ñ₁'`, with `Ñ₁` the first m rows of `Ñ`. The residual factor is `B − E V B̂`.
     pub fn reduced_input(&self) -> Mat<f64> {
-        let (k, m) = self.u_l.shape();
-        let mut x = Mat::zeros(k, m);
+        self.back_substitute(0, self.u_l.ncols())
+    }
+
+    /// `Z⁻¹ H' K' = U⁻¹ Ñ₂'`, with `Ñ₂` the other rows.
+    pub fn reduced_feedback(&self) -> Mat<f64> {
+        self.back_substitute(self.u_l.ncols(), self.signs.len() - self.u_l.ncols())
+    }
+
+    /// `U⁻¹` times the transpose of some rows of `Ñ`.
+    fn back_substitute(&self, first: usize, count: usize) -> Mat<f64> {
+        let mut x = Mat::zeros(self.u_l.nrows(), count);
         for stage in self.stages.iter().rev() {
             let width = stage.n.ncols();
             let (above, rest) = x.split_at_row_mut(stage.first);
             let mut own = rest.subrows_mut(0, width);
-            own += stage.n.subrows(0, m).transpose();
+            own += stage.n.subrows(first, count).transpose();
             solve_upper_triangular_in_place(
                 stage.u.subrows(stage.first, width),
                 own.as_mut(),

@@ -38,6 +38,10 @@ impl Recursion {
         Ok((from_small(py, s.as_ref()), from_small(py, n.as_ref())))
     }
 
+    fn reduced_feedback<'py>(&self, py: Python<'py>) -> PyResult<Matrix<'py>> {
+        Ok(from_small(py, compute(py, 1, || Ok(self.0.reduced_feedback()))?.as_ref()))
+    }
+
     fn reduced_input<'py>(&self, py: Python<'py>) -> PyResult<Matrix<'py>> {
         Ok(from_small(py, compute(py, 1, || Ok(self.0.reduced_input()))?.as_ref()))
     }

@@ -25,7 +25,7 @@ _REUSE_FROM = 0.5
 #: The most steps that a new factorization is charged: even a dear one is used more than once.
 _LARGEST_CHARGE = 2.5
 _CHARGE_WHEN_SLOW = 0.25
-#: Old shifts that fall far short of the model this often in a row give way to a new one.
+#: Old shifts that fall far short of the model sit out a turn. This often in a row, they all do.
 _BROKEN_PROMISES = 2
 #: A complex factorization over a real one.
 _COMPLEX_COST = 3.0
@@ -81,6 +81,8 @@ class Auto:
         is_broken = promise is not None and not promise.was_kept(state)
         memory["broken"] = memory.get("broken", 0) + 1 if is_broken else 0
         kept = list(solver.kept) if reuses and memory["broken"] < _BROKEN_PROMISES else []
+        if is_broken:
+            kept = [shift for shift in kept if shift not in side.shifts[-2:]]
         charge = min(cost, _CHARGE_WHEN_SLOW if is_slow else _LARGEST_CHARGE) if reuses else 0.0
         # The eigenvalue problem grows with the cube of the window, so a wide one serves more steps.
         rank = len(model.poles)

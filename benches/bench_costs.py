@@ -82,7 +82,10 @@ def test_expm_action_over_expm_multiply(ours: Any, notes: dict[str, Any]) -> Non
 
 
 def test_import(ours: Any, notes: dict[str, Any]) -> None:
-    script = "import time, scipy.sparse.linalg; t = time.perf_counter(); import uadi_rs; print(time.perf_counter() - t)"
+    script = (
+        "import time, scipy.sparse.linalg; t = time.perf_counter(); "
+        "import uadi_rs; print(time.perf_counter() - t)"
+    )
     seconds: list[float] = []
     ours(
         lambda: seconds.append(float(subprocess.check_output([sys.executable, "-c", script]))),

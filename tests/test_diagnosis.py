@@ -136,7 +136,7 @@ def test_running_out_of_steps(system):
 
 def test_an_unreachable_tolerance(system):
     with pytest.raises(ua.ConvergenceError, match="rounding"):
-        ua.solve(system, "lyapunov.P", tol=1e-25)
+        ua.solve(system, ["lyapunov.P", "lqg.Q"], tol=1e-60, max_steps=10**6)
     solution = ua.solve(system, "lyapunov.P", tol=1e-40, check=False)["lyapunov.P"]
     assert solution.history[-1] <= 1e-40
     assert not solution.converged

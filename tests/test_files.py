@@ -17,7 +17,8 @@ import uadi_rs as ua
 MODEL = unsymmetric(6, 2, 3)
 A, B, C, D, E = dense(MODEL)
 TEXTS = {
-    "A": "%%MatrixMarket matrix coordinate real symmetric\n% Stäbe\n2 2 3\n1 1 -2.5e3\n2 1 0.5\n2 2 -4\n",
+    "A": "%%MatrixMarket matrix coordinate real symmetric\n% Stäbe\n"
+    "2 2 3\n1 1 -2.5e3\n2 1 0.5\n2 2 -4\n",
     "B": "%%MatrixMarket matrix array integer general\n2 1\n1\n3\n",
     "C": "%%MatrixMarket matrix coordinate pattern general\n1 2 1\n1 2\n",
 }

@@ -1,6 +1,5 @@
 """Signals, threads, forks and memory."""
 
-import os
 import subprocess
 import sys
 import textwrap
@@ -82,7 +81,8 @@ def test_children_forked_after_a_solve():
         result = ua.solve(system, "lyapunov", tol=1e-5)
         if not os.fork():
             signal.alarm(60)
-            os._exit(7 if result.extend(tol=1e-10).converged and ua.solve(system, "lqg").converged else 1)
+            results = result.extend(tol=1e-10), ua.solve(system, "lqg")
+            os._exit(7 if all(x.converged for x in results) else 1)
         print(os.waitstatus_to_exitcode(os.wait()[1]))
     """) == ["7"]
 
@@ -117,7 +117,7 @@ def test_a_job_that_cannot_fit_raises_and_the_interpreter_lives(model, purpose):
         import resource
         ua.solve(ua.models.diffusion(60, 2), "lyapunov")
         system = ua.models.{model}
-        used = int(open("/proc/self/statm").read().split()[0]) * {os.sysconf("SC_PAGESIZE") if os.name == "posix" else 0}
+        used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (used + 500 * 2**20, -1))
         try:
             ua.solve(system, "lyapunov", shifts=[-1 + 1j, -1e3, -1e5])

@@ -173,3 +173,20 @@ def test_the_progress_bar(system, capsys):
     assert not out
     assert "100%" in err
     assert f"step {result.stats.steps}" in err
+
+
+def test_a_side_goes_on_while_its_spectral_equation_waits_for_the_other(system):
+    start = ua.solve(system, "lyapunov.P", tol=1e-6)
+    short = start.extend("spectral.P", tol=1e-10, max_steps=4, check=False)
+    assert len(short.shifts.beta) <= 4 < len(short.shifts.alpha)
+    assert short["spectral.P"].residual == pytest.approx(
+        dense_residual(short, "spectral.P"), rel=1e-3
+    )
+    assert short.extend().converged
+
+
+def test_a_run_to_tol_zero_is_stored_but_needs_a_tol_to_be_checked(system):
+    stored = pickle.loads(pickle.dumps(ua.solve(system, "lqg", tol=0, max_steps=4, check=False)))
+    with pytest.raises(ua.InputError, match="check=False"):
+        stored.extend()
+    assert stored.extend(tol=1e-9).converged

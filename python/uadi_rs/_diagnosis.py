@@ -17,7 +17,7 @@ from ._side import Side
 from ._system import System
 from ._tracks import Track
 
-#: Steps without the residual halving, before a look at the poles. Doubles with each false alarm.
+#: Steps without the residual halving, before a look at the poles. False alarms add to it.
 _PATIENCE = 8
 #: Growth of the residual that calls for a look at once.
 _ALARMING_GROWTH = 1e3
@@ -104,8 +104,9 @@ class Diagnosis:
         return None
 
     def look_back(self, tracks: list[Track]) -> None:
-        """Raise if a basis shows an unstable pole, though one too weakly reached to stall the run."""
-        for side, track in {side: track for track in tracks for side in track.sides}.items():
+        """Raise if a basis shows an unstable pole that was too weakly reached to stall the run."""
+        one_for_each_side = {side: track for track in tracks for side in track.sides}
+        for side, track in one_for_each_side.items():
             for guess in self._suspects(track, side, closed_loop=False, thorough=False):
                 if guess:
                     self.check_pole(side, guess)

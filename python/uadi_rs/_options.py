@@ -50,7 +50,7 @@ class Options:
             raise InputError(f"callback must be a function, not {raw.callback!r}")
         _check_linear_solver(raw.linear_solver, systems)
         tol = number(raw.tol, "tol", allow_zero=True)
-        if tol == 0 and raw.check and "tol" in changes:
+        if tol == 0 and raw.check:
             raise InputError("tol must be positive, unless check=False")
         return replace(
             raw,

@@ -49,19 +49,21 @@ def plot_result(result: Result) -> Figure:
     residuals.legend(fontsize="small" if len(result) < 9 else "x-small", ncols=1 + len(result) // 9)
 
     # Shifts span many decades, so the left half plane is drawn mirrored and logarithmic.
-    sizes = abs(np.concatenate([*result.shifts]))
+    heights = abs(np.concatenate([*result.shifts]).imag)
     for shifts, label, marker in zip(
         result.shifts, ("α (side P)", "β (side Q)"), "ox", strict=True
     ):
         if len(shifts):
             plane.plot(-shifts.real, shifts.imag, marker, fillstyle="none", label=label)
-    if len(sizes):
+    if len(heights):
         plane.set_xscale("log")
         plane.invert_xaxis()
-        plane.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())))
-        if not np.concatenate([*result.shifts]).imag.any():
-            plane.set_yticks([0], ["0"])
         plane.legend(fontsize="small")
+    if heights.any():
+        plane.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(heights[heights > 0].min())))
+        plane.set_ylim(-3 * heights.max(), 3 * heights.max())
+    else:
+        plane.set_yticks([0])
     plane.set(xlabel="−Re shift", ylabel="Im shift", title="Shifts")
     return figure
 

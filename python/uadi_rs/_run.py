@@ -17,17 +17,19 @@ from ._errors import ConvergenceError, NoSolutionError
 from ._factorizations import BreakdownError, Factorizations, advance
 from ._options import Options
 from ._progress import progress_bar
-from ._record import Record, Report, Stats
-from ._schedule import Schedule, ShiftLists
+from ._record import Record, Stats
+from ._schedule import Schedule
 from ._shifted_solver import native_pencil
 from ._side import Side
 from ._threads import thread_count
 from ._tracks import SpectralTrack, Track, catch_up_all, complete, new_track
+from ._verdict import explain, report
 from ._verify import Measurement, measure
-from .shifts import Auto, State
+from .shifts import State
 
 #: A residual beyond this will not come back to any useful accuracy.
 _DIVERGED = 1e60
+_UNATTAINABLE = 1e-26
 
 
 class Run:
@@ -40,12 +42,9 @@ class Run:
         skipped: dict[str, str],
         options: Options,
     ) -> None:
-        self.earlier, self.problems, self.skipped, self.options = (
-            earlier,
-            problems,
-            skipped,
-            options,
-        )
+        self.earlier, self.skipped, self.options = earlier, skipped, options
+        #: Where to stop. With `check`, the steps below any attainable residual would be wasted.
+        self.target = max(options.tol, _UNATTAINABLE) if options.check else options.tol
         self.seconds: dict[str, float] = defaultdict(float, earlier.stats.seconds)
         self.sides: dict[str, Side] = {}
         self.solvers: dict[str, Factorizations] = {}
@@ -177,7 +176,7 @@ class Run:
             catch_up_all(list(self.tracks.values()))
             # A spectral equation starts again whenever its Gramian grows, so it starts last.
             others = (x for x in self.tracks.values() if not (x.is_waiting or x.has_failed))
-            if all(track.estimate <= self.options.tol for track in others):
+            if all(track.estimate <= self.target for track in others):
                 for track in self.tracks.values():
                     if track.is_waiting:
                         complete(track)
@@ -201,7 +200,7 @@ class Run:
     def _unfinished(self) -> list[Track]:
         """The equations that need more steps. One that seems done is measured when that would
         let its sides stop, and not before."""
-        tol = self.options.tol
+        tol = self.target
 
         def is_open(track: Track) -> bool:
             measurement = self.measurements.get(track.name)
@@ -269,40 +268,13 @@ class Run:
                 if reason is not None:
                     self._drop(track, reason)
         if failing := self._failing():
-            raise ConvergenceError(self._explain(failing))
+            is_foreign = any(solver.is_foreign for solver in self.solvers.values())
+            message = explain(failing, self.measurements, self.options, self.obstacle, is_foreign)
+            raise ConvergenceError(message)
 
     def _failing(self) -> list[Track]:
         tol = self.options.tol
         return [x for x in self.tracks.values() if not self.measurements[x.name].meets(tol)]
-
-    def _explain(self, failing: list[Track]) -> str:
-        tol, plan = self.options.tol, self.options.shifts
-        worst = max(failing, key=lambda track: self.measurements[track.name].residual)
-        measurement = self.measurements[worst.name]
-        others = f" (and {len(failing) - 1} more)" if len(failing) > 1 else ""
-        start = f"{worst.name}{others} did not converge"
-        if measurement.factored <= max(tol, 0.01 * measurement.residual):
-            is_foreign = self.solvers[worst.side.name].is_foreign
-            cause = "rounding, or an inexact linear_solver," if is_foreign else "rounding"
-            return (
-                f"{start}: {cause} keeps its true residual at {measurement.residual:.1e}, "
-                f"far above tol={tol:g}. Ask for a larger tol, or scale the model better"
-            )
-        message = (
-            f"{start} {self.obstacle}: its residual is {measurement.residual:.1e}, tol is {tol:g}"
-        )
-        if isinstance(plan, Auto):
-            return f"{message}. The error's .result.extend() goes on from there"
-        source = (
-            "the given shifts"
-            if isinstance(plan, ShiftLists)
-            else f"the strategy {type(plan).__name__}"
-        )
-        half = worst.history[len(worst.history) // 2 :]
-        has_stalled = len(half) > 4 and not min(half) < 0.1 * half[0]
-        return (
-            f'{message}. It {"stalled" if has_stalled else "ran"} with {source}; try shifts="auto"'
-        )
 
     def record(self, *, after_interruption: bool = False) -> Record:
         """What was reached. An interruption can strike anywhere, so it trusts only the bases."""
@@ -330,16 +302,11 @@ class Run:
             self.options.inherited(),
             self.sides,
             tracks,
-            {name: self._report(track) for name, track in tracks.items()},
+            {
+                name: report(track, self.measurements[name], self.options.tol)
+                for name, track in tracks.items()
+            },
             self.skipped | failed,
             stats,
             {name: solver.analysis for name, solver in self.solvers.items()},
         )
-
-    def _report(self, track: Track) -> Report:
-        measurement, tol = self.measurements[track.name], self.options.tol
-        is_limited = (
-            measurement.residual > tol and measurement.factored <= 0.1 * measurement.residual
-        )
-        note = "rounding keeps the true residual above tol" if is_limited else ""
-        return Report(measurement.residual, measurement.meets(tol), np.array(track.history), note)

@@ -114,17 +114,23 @@ def extend(earlier: Record, equations: Equations, changes: dict[str, Any]) -> Re
     blas_threads = thread_count(options.threads) if is_foreign else 1
     # Overflow in a diverging run is seen in the residuals, and reported from there.
     with blas_limit(blas_threads), np.errstate(all="ignore"):
-        run = Run(earlier, problems, skipped, options)
+        run = None
         try:
+            run = Run(earlier, problems, skipped, options)
             run.iterate()
             run.conclude()
             return Result(run.record())
         except (KeyboardInterrupt, MemoryError, SolveError, InputError) as error:
             if getattr(error, "result", None) is None:
-                with suppress(MemoryError):
-                    record = run.record(after_interruption=not isinstance(error, SolveError))
-                    error.result = Result(record)  # type: ignore[union-attr]
+                error.result = _reached(run, earlier, error)  # type: ignore[union-attr]
             raise
+
+
+def _reached(run: Run | None, earlier: Record, error: BaseException) -> Result | None:
+    if run is not None:
+        with suppress(MemoryError):
+            return Result(run.record(after_interruption=not isinstance(error, SolveError)))
+    return Result(earlier) if earlier.tracks else None
 
 
 def solve_on(source: object, equations: Equations, **options: Any) -> Result:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import zipfile
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -114,7 +114,7 @@ def restore(stored: Mapping[str, Any], source: str) -> Record:
         "S1": stored.get("S1"),
         "S2": stored.get("S2"),
     }
-    options = replace(Options(), tol=given["tol"]).updated(changes, systems, {})
+    options = Options(tol=given["tol"], check=False).updated(changes, systems, {}).inherited()
 
     sides: dict[str, Side] = {}
     for name in (name for name in "PQ" if f"{name}.shifts" in stored):

@@ -179,7 +179,7 @@ class WeightedTrack(Track):
         self, side: Side, steps: int, directions: Array, *, closed_loop: bool
     ) -> tuple[Array, Array]:
         recursion = self.recursion
-        if not (closed_loop and recursion.uses_outputs):
+        if self.is_waiting or not (closed_loop and recursion.uses_outputs):
             return super().window_sketches(side, steps, recursion.M @ directions, closed_loop=False)
         # The latest columns of the equation's own factor are solves with its closed loop. Those
         # of V are not, and under a high gain their Ritz values say little.
@@ -252,6 +252,12 @@ class SpectralTrack(WeightedTrack):
             self._built_on = other.width
             self._restart()
             self.catch_up()
+
+    def residual_sketch(self, side: Side) -> Array:
+        # While it waits, the Lyapunov residual of its side stands in for its own.
+        return (
+            Track.residual_sketch(self, side) if self.is_waiting else super().residual_sketch(side)
+        )
 
     def outputs(self) -> Array:
         self._outputs = self.side.extended(self._outputs, self._columns)

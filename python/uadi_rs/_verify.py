@@ -23,15 +23,18 @@ class Measurement:
     #: Whether rounding the solution's own entries accounts for the gap between the two.
     is_unavoidable: bool = False
 
+    @property
+    def is_all_rounding(self) -> bool:
+        """Whether further steps could not lower the residual."""
+        return self.factored <= 0.1 * self.residual
+
     def meets(self, tol: float) -> bool:
         slack = _UNAVOIDABLE_SLACK if self.is_unavoidable else ROUNDING_SLACK
         return self.factored <= tol and self.residual <= slack * tol
 
     def is_final(self, tol: float) -> bool:
         """Whether more steps are needless, or useless because rounding is all that is left."""
-        if self.factored > tol:
-            return False
-        return self.residual <= tol or self.factored <= 0.1 * self.residual
+        return self.factored <= tol and (self.residual <= tol or self.is_all_rounding)
 
 
 def measure(tracks: list[Track]) -> dict[str, Measurement]:

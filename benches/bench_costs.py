@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import subprocess
 import sys
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,13 @@ from uadi_rs import models
 from uadi_rs._reduction.methods import METHODS
 
 
-def test_seventeen_over_two(ours: Any, notes: dict[str, Any]) -> None:
+def test_seventeen_over_two(in_turns: Any) -> None:
     system = models.collocated(WORKLOADS["convection"]())
     shifts = max(ua.solve(system, **ALL_17).shifts, key=len)
-    result = ours(lambda: ua.solve(system, shifts=shifts, **ALL_17))
-    notes["baseline"], _ = timed(lambda: ua.solve(system, "lyapunov", shifts=shifts))
+    result = in_turns(
+        lambda: ua.solve(system, shifts=shifts, **ALL_17),
+        lambda: ua.solve(system, "lyapunov", shifts=shifts),
+    )
     assert len(result) == 17
 
 
@@ -41,19 +44,15 @@ def test_truncations_over_solve(ours: Any, notes: dict[str, Any]) -> None:
 
 
 @pytest.mark.parametrize("workload", ["convection", "cube", "rail"])
-def test_two_threads_over_one(ours: Any, notes: dict[str, Any], workload: str) -> None:
-    system = WORKLOADS[workload]()
-    assert ours(lambda: ua.solve(system, "lyapunov", threads=2)).converged
-    notes["baseline"], _ = timed(lambda: ua.solve(system, "lyapunov", threads=1))
+def test_two_threads_over_one(in_turns: Any, workload: str) -> None:
+    run = partial(ua.solve, WORKLOADS[workload](), "lyapunov")
+    assert in_turns(partial(run, threads=2), partial(run, threads=1)).converged
 
 
 @pytest.mark.parametrize("workload", ["rail", "convection"])
-def test_reuse_over_none(ours: Any, notes: dict[str, Any], workload: str) -> None:
-    system = WORKLOADS[workload]()
-    stats = ours(lambda: ua.solve(system, "lyapunov")).stats
-    notes["baseline"], _ = timed(
-        lambda: ua.solve(system, "lyapunov", shifts=ua.shifts.Auto(reuse=False)), 3
-    )
+def test_reuse_over_none(in_turns: Any, workload: str) -> None:
+    run = partial(ua.solve, WORKLOADS[workload](), "lyapunov")
+    stats = in_turns(run, partial(run, shifts=ua.shifts.Auto(reuse=False)), rounds=3).stats
     assert 3 * stats.factorizations <= stats.steps
 
 

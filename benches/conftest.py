@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import statistics
 from collections.abc import Callable
 from typing import Any
 
 import pytest
+from measuring import timed
 from pymor.core.logger import set_log_levels
 
 set_log_levels({"pymor": "ERROR"})
@@ -17,6 +19,21 @@ def ours(benchmark: Any) -> Callable[..., Any]:
 
     def run(work: Callable[[], Any], rounds: int = 5) -> Any:
         return benchmark.pedantic(work, rounds=rounds)
+
+    return run
+
+
+@pytest.fixture
+def in_turns(benchmark: Any) -> Callable[..., Any]:
+    """Times a call and its `baseline` in turns, so that a busy spell of the machine slows both."""
+
+    def run(work: Callable[[], Any], baseline: Callable[[], Any], rounds: int = 5) -> Any:
+        seconds: list[float] = []
+        answer = benchmark.pedantic(
+            work, setup=lambda: seconds.append(timed(baseline, 1)[0]), rounds=rounds
+        )
+        benchmark.extra_info["baseline"] = statistics.median(seconds)
+        return answer
 
     return run
 

@@ -138,3 +138,27 @@ def test_an_inexact_solver_is_not_called_converged(points):
     solution = caught.value.result["lyapunov.P"]
     assert solution.history[-1] < 1e-10
     assert solution.residual == pytest.approx(solution.true_residual(), rel=0.3)
+
+
+@pytest.mark.parametrize("shift", [-3.0, -2 + 9j])
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_long_chains_whose_solutions_die_out(shift, wrapped):
+    system = models.ladders(20_000)
+    A, B = sp.lil_array(system.A), np.zeros((system.n, 11))
+    # One far entry makes rows depend on others across the zeros.
+    A[700, 30_000] = 0.3 * wrapped
+    B[[0, 511, 512, 30_001, 39_999, 79_999], [0, 1, 2, 3, 9, 10]] = 1.0
+    factorization = ua.ShiftedSolver(A, system.E).factor(shift)
+    other = SpluSolver(A, system.E).factor(shift)
+    for trans in (False, True):
+        for columns in (B, B[:, 2:4]):
+            found = factorization.solve(columns, trans)
+            assert abs(found - other.solve(columns, trans)).max() < 1e-13
+            assert np.count_nonzero(found) < found.size / 2
+    assert factorization._native.method == "simplicial"
+
+
+def test_a_long_chain_gives_the_solution_of_a_short_one():
+    long, short = (ua.solve(models.ladders(x), "lqg") for x in (30_000, 300))
+    assert long["lqg.P"].true_residual() <= 1e-10
+    assert long["lqg.Q"].gain[0, :100] == pytest.approx(short["lqg.Q"].gain[0, :100], abs=1e-9)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ._arrays import Array
 
-_PROBES = 4
+_PROBES = 2
 _POWER_STEPS = 2
 
 
@@ -59,7 +59,8 @@ def probed_norm(factors: list[Array]) -> float:
     for chain in [factors[::-1], [factor.T for factor in factors]] * _POWER_STEPS:
         x = np.linalg.qr(x).Q
         for factor in chain:
-            x = factor @ x
+            # For so few columns, a matrix product spends most of its time packing the factor.
+            x = np.column_stack([factor @ column for column in x.T])
         size = norm2(x)
         if size in (0, math.inf):
             break

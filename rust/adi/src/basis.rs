@@ -4,6 +4,7 @@ use crate::{Columns, Shift, sketch};
 use faer::{Mat, MatRef};
 use std::sync::Arc;
 use uadi_sparse::lanes::{load, panels};
+use uadi_sparse::support::{STRETCH, is_zero};
 use uadi_sparse::{Block, Error, Factorization, Pencil, Result, Rows, Workspace, with_lanes};
 
 /// Columns beyond this size are refused: their squares would overflow.
@@ -106,7 +107,8 @@ impl Basis {
     /// The same, given `x = (A + αE)⁻¹ B⊥`.
     pub fn advance_with(&mut self, shift: Shift, mut x: Block) -> Result<()> {
         self.check_shape(shift, &x)?;
-        if !make_real(shift, &mut x) {
+        let mut live = x.values.chunks_mut(STRETCH * x.width).filter(|stretch| !is_zero(stretch));
+        if !live.all(|stretch| make_real(shift, stretch, x.width)) {
             return Err(Error::Overflow);
         }
         self.append(shift, x)
@@ -126,12 +128,17 @@ impl Basis {
         self.check_shape(shift, &v)?;
         let (n, m, gain) = (v.rows, self.residual.width, shift.gain());
         let (matrix, residual) = (self.pencil.rows(self.transposed), &mut self.residual.values);
+        let mut is_live = matrix.live_stretches(&v.values, v.width);
+        is_live
+            .iter_mut()
+            .zip(residual.chunks(STRETCH * m))
+            .for_each(|(live, b)| *live |= !is_zero(b));
         let mut residual_sketch = Mat::zeros(sketch::height(n), m);
         for (first, width) in panels(v.width) {
             // l is zero under the second half of a pair.
             let live = m.saturating_sub(first).min(width);
             with_lanes!(width, N => {
-                let sums = sketch::apply::<N, 3>(n, #[inline(always)] |row| {
+                let sums = sketch::apply::<N, 3>(n, |stretch| is_live[stretch], #[inline(always)] |row| {
                     let [av, ev] = matrix.products::<N>(row, v.view(), first);
                     let mut updated = [0.0; N];
                     for lane in 0..N {
@@ -156,15 +163,15 @@ impl Basis {
     }
 }
 
-/// Turns x into v: `g x`, or `g [Re x + δ Im x, √(1 + δ²) Im x]` with `δ = a/b` for a pair.
+/// Turns rows of x into those of v: `g x`, or `g [Re x + δ Im x, √(1 + δ²) Im x]` with `δ = a/b` for a pair.
 /// Returns whether v is in range.
-fn make_real(shift: Shift, x: &mut Block) -> bool {
+fn make_real(shift: Shift, x: &mut [f64], width: usize) -> bool {
     let gain = shift.gain();
     if shift.is_pair() {
-        let (m, delta) = (x.width / 2, shift.value().re / shift.value().im);
+        let (m, delta) = (width / 2, shift.value().re / shift.value().im);
         let second_gain = gain * delta.hypot(1.0);
         let mut second = vec![0.0; m];
-        for row in x.values.chunks_exact_mut(2 * m) {
+        for row in x.chunks_exact_mut(width) {
             for j in 0..m {
                 let (re, im) = (row[2 * j], row[2 * j + 1]);
                 (row[j], second[j]) = (gain * (re + delta * im), second_gain * im);
@@ -173,7 +180,7 @@ fn make_real(shift: Shift, x: &mut Block) -> bool {
         }
     }
     let gain = if shift.is_pair() { 1.0 } else { gain };
-    x.values.iter_mut().fold(true, |in_range, entry| {
+    x.iter_mut().fold(true, |in_range, entry| {
         *entry *= gain;
         in_range & (entry.abs() <= LARGEST_ENTRY)
     })
@@ -184,7 +191,7 @@ fn sketch_of(x: Rows) -> Mat<f64> {
     let mut out = Mat::zeros(sketch::height(x.rows), x.width);
     for (first, width) in panels(x.width) {
         with_lanes!(width, N => {
-            let sums = sketch::apply::<N, 1>(x.rows, #[inline(always)] |row| [load(x.values, row * x.width + first)]);
+            let sums = sketch::apply::<N, 1>(x.rows, |_| true, #[inline(always)] |row| [load(x.values, row * x.width + first)]);
             out.subcols_mut(first, N).copy_from(Mat::from_fn(sums.len(), N, |i, j| sums[i][0][j]));
         });
     }

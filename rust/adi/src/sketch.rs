@@ -6,10 +6,12 @@
 //! rows go to consecutive buckets, so that the work streams. For small n, Θ is the identity.
 
 use uadi_sparse::lanes::add_scaled;
+use uadi_sparse::support::STRETCH;
 
 const BUCKETS: usize = 1024;
 /// The rows that share one offset and one word of signs.
 const RUN: usize = 32;
+const _: () = assert!(STRETCH.is_multiple_of(RUN));
 
 pub(crate) fn height(n: usize) -> usize {
     n.min(2 * BUCKETS)
@@ -24,16 +26,21 @@ fn random_bits(counter: usize) -> u64 {
     bits ^ (bits >> 31)
 }
 
-/// Θ times K matrices of N columns at once, whose rows `row` is asked for once each, in order.
+/// Θ times K matrices of N columns at once, whose rows `row` is asked for once each, in order,
+/// except in the stretches that `is_live` rules out, where they are zero.
 #[inline(always)]
 pub(crate) fn apply<const N: usize, const K: usize>(
     n: usize,
+    is_live: impl Fn(usize) -> bool,
     mut row: impl FnMut(usize) -> [[f64; N]; K],
 ) -> Vec<[[f64; N]; K]> {
     const WEIGHTS: [f64; 2] = [std::f64::consts::FRAC_1_SQRT_2, -std::f64::consts::FRAC_1_SQRT_2];
     let mut sums = vec![[[0.0; N]; K]; 2 * BUCKETS];
     let is_identity = height(n) == n;
     for (run, first) in (0..n).step_by(RUN).enumerate() {
+        if !is_live(first / STRETCH) {
+            continue;
+        }
         let bits = [random_bits(2 * run), random_bits(2 * run + 1)];
         for i in 0..RUN.min(n - first) {
             let values = row(first + i);

@@ -2,7 +2,9 @@
 
 use crate::lanes::{add_scaled, track_largest};
 use crate::scalar::Scalar;
+use crate::support::{STRETCH, is_zero};
 use crate::{PencilRows, Rows, with_lanes};
+use std::ops::Range;
 
 /// Some columns of a right-hand side, read as the scalar type of the factorization.
 #[derive(Clone, Copy)]
@@ -15,6 +17,16 @@ pub(crate) struct Panel<'a> {
 }
 
 impl Panel<'_> {
+    /// The stretches of rows, each with whether the block is zero there.
+    #[inline(always)]
+    pub fn stretches(&self) -> impl Iterator<Item = (Range<usize>, bool)> {
+        let Rows { values, rows, width } = self.block;
+        (0..rows).step_by(STRETCH).map(move |first| {
+            let end = rows.min(first + STRETCH);
+            (first..end, is_zero(&values[first * width..end * width]))
+        })
+    }
+
     #[inline(always)]
     pub fn row<const N: usize>(&self, row: usize) -> [f64; N] {
         let start = row * self.block.width;
@@ -57,24 +69,34 @@ fn kernel<T: Scalar, const N: usize>(
 ) -> f64 {
     let (mut errors, mut sizes) = ([[0.0; N]; 2], [[0.0; N]; 2]);
     let mut not_finite = [0.0; N];
-    for row in 0..x.len() {
-        matrix.look_ahead::<N>(row, x.as_flattened(), (N, 0));
-        let mut r = b.row::<N>(row);
-        let (mut size, mut row_norm) = (r.map(f64::abs), 0.0);
-        for (column, [a, e]) in matrix.row(row) {
-            let entry = shift.shifted(a, e);
-            (-entry).add_product(&mut r, &x[column]);
-            add_scaled(&mut size, entry.size(), &x[column].map(f64::abs));
-            row_norm += entry.size();
+    for ((rows, b_is_zero), is_live) in
+        b.stretches().zip(matrix.live_stretches(x.as_flattened(), N))
+    {
+        if b_is_zero && !is_live {
+            if let Some(residual) = &mut residual {
+                residual[rows].fill([0.0; N]);
+            }
+            continue;
         }
-        let weight = 1.0 / row_norm;
-        track_largest(&mut errors[0], &r);
-        track_largest(&mut sizes[0], &size);
-        track_largest(&mut errors[1], &r.map(|value| value * weight));
-        track_largest(&mut sizes[1], &size.map(|value| value * weight));
-        add_scaled(&mut not_finite, 0.0, &size);
-        if let Some(residual) = &mut residual {
-            residual[row] = r;
+        for row in rows {
+            matrix.look_ahead::<N>(row, x.as_flattened(), (N, 0));
+            let mut r = b.row::<N>(row);
+            let (mut size, mut row_norm) = (r.map(f64::abs), 0.0);
+            for (column, [a, e]) in matrix.row(row) {
+                let entry = shift.shifted(a, e);
+                (-entry).add_product(&mut r, &x[column]);
+                add_scaled(&mut size, entry.size(), &x[column].map(f64::abs));
+                row_norm += entry.size();
+            }
+            let weight = 1.0 / row_norm;
+            track_largest(&mut errors[0], &r);
+            track_largest(&mut sizes[0], &size);
+            track_largest(&mut errors[1], &r.map(|value| value * weight));
+            track_largest(&mut sizes[1], &size.map(|value| value * weight));
+            add_scaled(&mut not_finite, 0.0, &size);
+            if let Some(residual) = &mut residual {
+                residual[row] = r;
+            }
         }
     }
     if not_finite.iter().any(|value| value.is_nan()) {

@@ -6,6 +6,7 @@ use crate::multifrontal::{Buffers, Multifrontal};
 use crate::pivoted::Pivoted;
 use crate::scalar::Scalar;
 use crate::simplicial::Simplicial;
+use crate::support::is_zero;
 use crate::sweep::{Factors, Sweep, Triangular};
 use crate::{Block, Error, Pencil, Result, Rows, Workspace, c64, memory, ordering, with_lanes};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -297,8 +298,12 @@ impl<T: Scalar> Numeric<T> {
         mut invert: impl FnMut(&mut [f64]) -> Result<()>,
     ) -> Result<f64> {
         with_lanes!(width, N => {
-            for (index, row) in x.as_chunks_mut::<N>().0.iter_mut().enumerate() {
-                *row = b.row(index);
+            let x = x.as_chunks_mut::<N>().0;
+            for (rows, b_is_zero) in b.stretches() {
+                // Pages that are never written take no memory.
+                if !(b_is_zero && is_zero(x[rows.clone()].as_flattened())) {
+                    rows.for_each(|row| x[row] = b.row(row));
+                }
             }
         });
         invert(x)?;

@@ -17,6 +17,7 @@ mod pencil;
 mod pivoted;
 mod scalar;
 mod simplicial;
+pub mod support;
 mod sweep;
 pub mod threads;
 

@@ -1,4 +1,5 @@
 use crate::lanes::{add_scaled, load, panels, prefetch_row};
+use crate::support::Reach;
 use crate::{Block, Error, Result, Rows, memory, threads, with_lanes};
 use std::ops::Range;
 
@@ -119,6 +120,7 @@ impl Pattern {
 #[derive(Debug)]
 pub struct Pencil {
     pub(crate) pattern: Pattern,
+    reach: Reach,
     /// `[A[j, i], E[j, i]]` at the position of (i, j).
     by_columns: Vec<[f64; 2]>,
     /// `[A[i, j], E[i, j]]` there, unless that is the same.
@@ -129,6 +131,7 @@ pub struct Pencil {
 #[derive(Debug, Clone, Copy)]
 pub struct PencilRows<'a> {
     pub(crate) pattern: &'a Pattern,
+    reach: &'a Reach,
     pub(crate) values: &'a [[f64; 2]],
 }
 
@@ -139,6 +142,11 @@ impl<'a> PencilRows<'a> {
         let span = self.pattern.span(row);
         let columns = self.pattern.indices[span.clone()].iter();
         columns.zip(&self.values[span]).map(|(&column, &entry)| (column as usize, entry))
+    }
+
+    /// For each stretch of rows, whether a product with x, of `width` numbers a row, can be nonzero.
+    pub fn live_stretches(self, x: &[f64], width: usize) -> Vec<bool> {
+        self.reach.of(x, width)
     }
 
     /// Fetches the rows of x that later rows of the pencil will need. An unstructured mesh
@@ -227,7 +235,7 @@ impl Pencil {
             next[row as usize] += 1;
         }
         let by_rows = (by_rows != by_columns).then_some(by_rows);
-        Ok(Self { pattern, by_columns, by_rows })
+        Ok(Self { reach: Reach::new(&pattern), pattern, by_columns, by_rows })
     }
 
     pub fn n(&self) -> usize {
@@ -247,6 +255,6 @@ impl Pencil {
             Some(by_rows) if !transposed => by_rows,
             _ => &self.by_columns,
         };
-        PencilRows { pattern: &self.pattern, values }
+        PencilRows { pattern: &self.pattern, reach: &self.reach, values }
     }
 }

@@ -4,9 +4,13 @@ use crate::etree::{NONE, inverse};
 use crate::lanes::flushed;
 use crate::pencil::Pattern;
 use crate::scalar::Scalar;
+use crate::support::{STRETCH, is_zero};
 use crate::sweep::{Factors, Triangular};
-use crate::{Error, Pencil, Result};
+use crate::{Error, Pencil, Result, threads};
 use std::ops::Range;
+
+/// Independent parts are factored in parallel, in groups of at least this many columns.
+const SMALLEST_PART: usize = 1 << 14;
 
 /// The pattern of L below its diagonal, by columns.
 pub(crate) struct Simplicial {
@@ -18,6 +22,10 @@ pub(crate) struct Simplicial {
     diagonal: Vec<u32>,
     /// The position in the pencil of each entry of `rows`, or `NONE` for fill.
     sources: Vec<u32>,
+    /// Ranges of columns that no entry of L connects.
+    parts: Vec<Range<usize>>,
+    /// For each stretch of columns, the end of the rows that they touch.
+    stretch_ends: Vec<usize>,
 }
 
 impl Simplicial {
@@ -30,6 +38,8 @@ impl Simplicial {
         // Children of each column as linked lists; 0 ends a list, so columns count from 1.
         let (mut first_child, mut sibling) = (vec![0u32; n], vec![0u32; n]);
         let mut entries: Vec<(u32, u32)> = Vec::new();
+        let (mut parts, mut part, mut stretch_ends) =
+            (Vec::new(), 0..0, vec![0; n.div_ceil(STRETCH)]);
         starts.push(0);
         for column in 0..n as u32 {
             entries.clear();
@@ -55,8 +65,16 @@ impl Simplicial {
             rows.extend(entries.iter().map(|entry| entry.0));
             sources.extend(entries.iter().map(|entry| entry.1));
             starts.push(rows.len() as u32);
+
+            let (next, end) =
+                (column as usize + 1, entries.last().map_or(column, |last| last.0) as usize + 1);
+            let stretch_end = &mut stretch_ends[column as usize / STRETCH];
+            (*stretch_end, part.end) = (end.max(*stretch_end), end.max(part.end));
+            if part.end == next && (part.len() >= SMALLEST_PART || next == n) {
+                parts.push(std::mem::replace(&mut part, next..next));
+            }
         }
-        Self { order, starts, rows, diagonal, sources }
+        Self { order, starts, rows, diagonal, sources, parts, stretch_ends }
     }
 
     #[inline(always)]
@@ -64,9 +82,36 @@ impl Simplicial {
         self.starts[column] as usize..self.starts[column + 1] as usize
     }
 
-    /// Right-looking elimination: each pivot updates the columns that its own rows name.
     pub fn factor<T: Scalar>(&self, pencil: &Pencil, shift: T, out: Factors<T>) -> Result<()> {
+        let Factors { mut pivots, mut lower, mut upper } = out;
+        let mut split = |columns: &Range<usize>| {
+            let entries = (self.starts[columns.end] - self.starts[columns.start]) as usize;
+            Some(Factors {
+                pivots: pivots.split_off_mut(..columns.len())?,
+                lower: lower.split_off_mut(..entries)?,
+                upper: upper.as_mut().and_then(|upper| upper.split_off_mut(..entries)),
+            })
+        };
+        let parts =
+            self.parts.iter().map(|part| (part.start, split(part).expect("the parts tile L")));
+        threads::for_each(parts.collect(), |(first, out)| {
+            self.factor_part(pencil, shift, first, out)
+        })
+    }
+
+    /// Right-looking elimination of the part that begins at the column `first`: each pivot updates
+    /// the columns that its own rows name.
+    fn factor_part<T: Scalar>(
+        &self,
+        pencil: &Pencil,
+        shift: T,
+        first: usize,
+        out: Factors<T>,
+    ) -> Result<()> {
         let Factors { pivots, lower, mut upper } = out;
+        let offset = self.starts[first] as usize;
+        let (rows, sources) = (&self.rows[offset..], &self.sources[offset..]);
+        let start = |column: usize| self.starts[first + column] as usize - offset;
         let assemble = |target: &mut [T], sources: &[u32], transposed: bool| {
             let values = pencil.rows(transposed).values;
             for (entry, &source) in target.iter_mut().zip(sources) {
@@ -74,10 +119,10 @@ impl Simplicial {
                 *entry = shift.shifted(a, e);
             }
         };
-        assemble(pivots, &self.diagonal, true);
-        assemble(lower, &self.sources, true);
+        assemble(pivots, &self.diagonal[first..], true);
+        assemble(lower, sources, true);
         if let Some(upper) = &mut upper {
-            assemble(upper, &self.sources, false);
+            assemble(upper, sources, false);
         }
 
         for column in 0..pivots.len() {
@@ -86,16 +131,16 @@ impl Simplicial {
                 return Err(Error::Singular);
             }
             pivots[column] = reciprocal;
-            let span = self.span(column);
+            let span = start(column)..start(column + 1);
             for entry in span.clone() {
-                let row = self.rows[entry] as usize;
+                let row = rows[entry] as usize - first;
                 let l = (lower[entry] * reciprocal).flushed();
                 let unscaled_u = upper.as_ref().map_or(lower[entry], |upper| upper[entry]);
                 let u = (unscaled_u * reciprocal).flushed();
                 pivots[row] -= l * unscaled_u;
-                let mut target = self.starts[row] as usize;
+                let mut target = start(row);
                 for later in entry + 1..span.end {
-                    while self.rows[target] != self.rows[later] {
+                    while rows[target] != rows[later] {
                         target += 1;
                     }
                     lower[target] -= lower[later] * u;
@@ -139,14 +184,19 @@ impl Triangular for Simplicial {
         _: &mut [[f64; N]],
         floor: &[f64; N],
     ) {
-        for (column, ends) in self.starts.windows(2).enumerate() {
-            if ends[0] == ends[1] {
+        for first in (0..x.len()).step_by(STRETCH) {
+            let columns = first..x.len().min(first + STRETCH);
+            if self.starts[columns.start] == self.starts[columns.end]
+                || is_zero(x[columns.clone()].as_flattened())
+            {
                 continue;
             }
-            let known = flushed(x[column], floor);
-            x[column] = known;
-            for entry in ends[0] as usize..ends[1] as usize {
-                (-lower[entry]).add_product(&mut x[self.rows[entry] as usize], &known);
+            for column in columns {
+                let known = flushed(x[column], floor);
+                x[column] = known;
+                for entry in self.span(column) {
+                    (-lower[entry]).add_product(&mut x[self.rows[entry] as usize], &known);
+                }
             }
         }
     }
@@ -160,12 +210,23 @@ impl Triangular for Simplicial {
         _: &mut [[f64; N]],
         floor: &[f64; N],
     ) {
-        for (column, ends) in self.starts.windows(2).enumerate().rev() {
-            let mut sum = pivots[column].product(&x[column]);
-            for entry in ends[0] as usize..ends[1] as usize {
-                (-upper[entry]).add_product(&mut sum, &x[self.rows[entry] as usize]);
+        // x is zero from the current stretch up to this row.
+        let mut zero_until = x.len();
+        for (stretch, &end) in self.stretch_ends.iter().enumerate().rev() {
+            let columns = stretch * STRETCH..x.len().min((stretch + 1) * STRETCH);
+            if end <= zero_until && is_zero(x[columns.clone()].as_flattened()) {
+                continue;
             }
-            x[column] = flushed(sum, floor);
+            for column in columns.clone().rev() {
+                let mut sum = pivots[column].product(&x[column]);
+                for entry in self.span(column) {
+                    (-upper[entry]).add_product(&mut sum, &x[self.rows[entry] as usize]);
+                }
+                x[column] = flushed(sum, floor);
+            }
+            if !is_zero(x[columns.clone()].as_flattened()) {
+                zero_until = columns.start;
+            }
         }
     }
 }

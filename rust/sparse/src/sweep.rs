@@ -2,6 +2,7 @@
 
 use crate::lanes::{NEGLIGIBLE, load, prefetch_row, track_largest};
 use crate::scalar::Scalar;
+use crate::support::{STRETCH, is_zero};
 use crate::{Result, memory, with_lanes};
 
 /// Scratch space for solves. Keep one between solves, and they allocate only their result.
@@ -114,8 +115,10 @@ impl<T: Scalar, S: Triangular> Sweep<'_, T, S> {
     #[inline(always)]
     fn substitute<const N: usize>(&self, x: &mut [[f64; N]], scratch: &mut [[f64; N]]) {
         let mut largest = [0.0; N];
-        for row in x.iter() {
-            track_largest(&mut largest, row);
+        for stretch in x.chunks(STRETCH).filter(|stretch| !is_zero(stretch.as_flattened())) {
+            for row in stretch {
+                track_largest(&mut largest, row);
+            }
         }
         for parts in largest.chunks_mut(T::PARTS) {
             let size = parts.iter().sum();

@@ -16,7 +16,7 @@ pub(super) fn order(pattern: &Pattern) -> Option<Vec<u32>> {
 }
 
 fn options() -> MetisOptions {
-    MetisOptions { niparts: 4, fm_passes: 4, ..Default::default() }
+    MetisOptions { niparts: 5, fm_passes: 8, ..Default::default() }
 }
 
 fn dissect(pattern: &Pattern, levels: u32) -> Option<Vec<u32>> {

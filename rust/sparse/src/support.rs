@@ -1,0 +1,40 @@
+//! Where a block is not zero. On a long chain a solution dies out within a few thousand rows, and
+//! the passes over it can then skip the rest.
+
+use crate::pencil::Pattern;
+use std::ops::Range;
+
+/// Rows are skipped in stretches of this many.
+pub const STRETCH: usize = 512;
+
+/// Whether all entries are zero. It stops at the first few that are not.
+#[inline(always)]
+pub fn is_zero(values: &[f64]) -> bool {
+    // The shift drops the sign of −0.
+    values.chunks(32).all(|few| few.iter().fold(0, |bits, value| bits | value.to_bits()) << 1 == 0)
+}
+
+/// For each stretch of a pattern's rows, the stretches from the first to the last that it refers to.
+#[derive(Debug)]
+pub(crate) struct Reach(Vec<Range<usize>>);
+
+impl Reach {
+    pub fn new(pattern: &Pattern) -> Self {
+        let of_stretch = |first: usize| {
+            let end = pattern.starts[pattern.n().min(first + STRETCH)];
+            let columns = &pattern.indices[pattern.starts[first] as usize..end as usize];
+            let stretch = |column: Option<&u32>| column.map_or(0, |&i| i as usize / STRETCH);
+            stretch(columns.iter().min())..stretch(columns.iter().max()) + 1
+        };
+        Self((0..pattern.n()).step_by(STRETCH).map(of_stretch).collect())
+    }
+
+    /// For each stretch, whether a product with x, of `width` numbers a row, can be nonzero there.
+    pub fn of(&self, x: &[f64], width: usize) -> Vec<bool> {
+        let mut live_before = vec![0];
+        for stretch in x.chunks(STRETCH * width) {
+            live_before.push(live_before[live_before.len() - 1] + usize::from(!is_zero(stretch)));
+        }
+        self.0.iter().map(|reach| live_before[reach.end] > live_before[reach.start]).collect()
+    }
+}

@@ -9,6 +9,7 @@ export PATH := $(VIRTUAL_ENV)/bin:$(PATH)
 
 .venv/ready: requirements.lock
 	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet "pip>=25.1"
 	$(BIN)/python -m pip install --quiet -r requirements.lock
 	touch $@
 

@@ -106,6 +106,11 @@ def test_weights_that_are_symmetric_only_to_rounding():
     assert ua.riccati(A, B, C, R=R).gain == pytest.approx(ua.riccati(A, B, C, R=R.round()).gain)
 
 
+def test_a_number_stands_for_a_multiple_of_the_identity():
+    wanted = ua.riccati(A, B, C, Q=[[3]], R=0.1 * np.eye(2)).gain
+    assert ua.riccati(A, B, C, Q=3, R=0.1).gain == pytest.approx(wanted)
+
+
 def test_without_outputs_only_what_needs_none_is_defined():
     result = ua.solve(ua.System(A, B))
     assert list(result) == ["lyapunov.P"]

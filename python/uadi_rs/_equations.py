@@ -37,7 +37,8 @@ class Equation:
         (A − B F C) X E' + E X (A − B F C)' + B R B' − E X C' Q C X E' = 0.
 
     For side "Q" it holds on the dual system (A', C', B', E'). R is positive definite (default I),
-    F is arbitrary (default 0) and Q is symmetric (default 0). `name` is its key in the Result.
+    F is arbitrary (default 0) and Q is symmetric (default 0). A number for R or Q stands for that
+    multiple of I. `name` is the equation's key in the Result.
     """
 
     def __init__(
@@ -56,9 +57,9 @@ class Equation:
         if side not in ("P", "Q"):
             raise InputError(f'side must be "P" or "Q", not {side!r}')
         self.name, self.side = name, side
-        self.R = None if R is None else _definite(R, "R")
+        self.R = None if R is None else _like(R, _definite(R, "R"))
         self.F = None if F is None else weight(F, "F", symmetric=False)
-        self.Q = None if Q is None else weight(Q, "Q", symmetric=True)
+        self.Q = None if Q is None else _like(Q, weight(Q, "Q", symmetric=True))
         self._labels = {"R": "R", "F": "F", "Q": "Q"}
 
     @classmethod
@@ -70,10 +71,12 @@ class Equation:
         equation = cls(name, "Q")
         equation._labels = {"R": "Q", "F": "F", "Q": "R"}
         if Q is not None:
-            equation.R = weight(Q, "Q", symmetric=True)
-            if _least_eigenvalue(equation.R) < -1e-10:
+            matrix = weight(Q, "Q", symmetric=True)
+            if _least_eigenvalue(matrix) < -1e-10:
                 raise InputError("Q must be positive semidefinite, but has a negative eigenvalue")
-        equation.Q = np.array(1.0) if R is None else _inverse(_definite(R, "R"))
+            equation.R = _like(Q, matrix)
+        R = 1.0 if R is None else R
+        equation.Q = _like(R, _inverse(_definite(R, "R")))
         return equation
 
     def __repr__(self) -> str:
@@ -136,6 +139,11 @@ def _definite(value: object, name: str) -> Array:
     if _least_eigenvalue(matrix) <= len(matrix) * _EPS:
         raise InputError(f"{name} must be positive definite, but is singular or indefinite")
     return matrix
+
+
+def _like(given: ArrayLike, matrix: Array) -> Array:
+    """A weight that was given as a number stays one: a multiple of I, of whatever size fits."""
+    return matrix.reshape(()) if np.isscalar(given) else matrix
 
 
 def _inverse(symmetric: Array) -> Array:

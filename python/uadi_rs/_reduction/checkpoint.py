@@ -10,7 +10,7 @@ import numpy as np
 from .._solution import Solution
 
 #: Below this, a factored residual means nothing more.
-TIGHTEST_TOL = 1e-30
+TIGHTEST_TOL = 1e-28
 
 
 @dataclass(frozen=True)

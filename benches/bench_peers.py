@@ -42,6 +42,13 @@ def test_lyapunov(ours: Any, notes: dict[str, Any], workload: str) -> None:
     notes["peak"], result = with_peak(lambda: ua.solve(system, "lyapunov"))
     result = ours(lambda: ua.solve(system, "lyapunov"))
     notes |= {"n": system.n, **vars(result.stats)}
+    if workload == "rail":
+        model = system.to_pymor()
+        notes["reductor"], _ = timed(
+            lambda: BTReductor(
+                model.with_(matrix_equation_solvers=ua.interop.pymor_solvers())
+            ).reduce(20)
+        )
     # The reference has no strategy, and gets our shifts for nothing.
     sides = list(zip(result, result.shifts, strict=True))
     notes["reference"], _ = timed(
@@ -54,16 +61,10 @@ def test_lyapunov(ours: Any, notes: dict[str, Any], workload: str) -> None:
     assert notes["residual"] <= 1.01e-10
 
     if workload == "rail":
-        # pyMOR's own reductor: with its own Gramians, just timed, and then on our solvers.
-        model = system.to_pymor()
+        # pyMOR's reductor on its own costs the Gramians just timed, and the rest.
         known = model.with_(presets=dict(zip(("c_lr", "o_lr"), theirs, strict=True)))
         rest, _ = timed(lambda: BTReductor(known).reduce(20), rounds=1)
         notes["reductor_pymor"] = notes["pymor"] + rest
-        notes["reductor"], _ = timed(
-            lambda: BTReductor(
-                model.with_(matrix_equation_solvers=ua.interop.pymor_solvers())
-            ).reduce(20)
-        )
 
 
 def test_lqg(ours: Any, notes: dict[str, Any]) -> None:

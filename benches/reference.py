@@ -32,8 +32,13 @@ class Shifted:
         if key not in self._factors:
             matrix = sp.csc_array(self.A + (key if key.imag else key.real) * self.E)
             # The fastest settings for a symmetric pattern: two to five times the defaults.
+            # Without relax=1, an unstructured mesh takes minutes.
             self._factors[key] = splu(
-                matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True}
+                matrix,
+                "MMD_AT_PLUS_A",
+                diag_pivot_thresh=0.01,
+                relax=1,
+                options={"SymmetricMode": True},
             )
         lu = self._factors[key] if key in self._ahead else self._factors.pop(key)
         if key.imag:

@@ -183,7 +183,7 @@ class WeightedTrack(Track):
             return super().window_sketches(side, steps, recursion.M @ directions, closed_loop=False)
         # The latest columns of the equation's own factor are solves with its closed loop. Those
         # of V are not, and under a high gain their Ritz values say little.
-        T = recursion.latest_coordinates(np.kron(np.eye(steps), directions))
+        T = recursion.latest_coordinates(np.kron(np.eye(steps), directions).astype(np.float64))
         AY, EY = (side.basis.combine_sketch(mass, T) for mass in (False, True))
         gain = side.basis.combine_sketch(True, recursion.reduced_feedback())
         gain += side.sketched_input @ self.problem.F

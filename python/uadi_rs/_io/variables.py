@@ -119,7 +119,7 @@ def _build(scope: Variables) -> System:
     n = matrices["A"].shape[0] if matrices["A"].ndim else 1
     A, B, *optional = matrices.values()
     C, D, E = (None if x is not None and n and 0 in x.shape else x for x in optional)
-    mass = scope.get("M")
+    mass: Any = scope.get("M")
     if E is None and n > 1 and _is_matrix(mass) and mass.shape == (n, n):
         raise InputError("there is an M of A's size but no E; if M is the mass matrix, name it E")
     # With one state, any vector fits one way or the other, which is no evidence of a transpose.

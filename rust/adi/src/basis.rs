@@ -5,7 +5,9 @@ use faer::{Mat, MatRef};
 use std::sync::Arc;
 use uadi_sparse::lanes::{load, panels};
 use uadi_sparse::support::{STRETCH, is_zero};
-use uadi_sparse::{Block, Error, Factorization, Pencil, Result, Rows, Workspace, with_lanes};
+use uadi_sparse::{
+    Block, Error, Factorization, Pencil, PencilRows, Result, Rows, Workspace, with_lanes,
+};
 
 /// Columns beyond this size are refused: their squares would overflow.
 const LARGEST_ENTRY: f64 = 1e150;
@@ -135,24 +137,19 @@ impl Basis {
             .for_each(|(live, b)| *live |= !is_zero(b));
         let mut residual_sketch = Mat::zeros(sketch::height(n), m);
         for (first, width) in panels(v.width) {
-            // l is zero under the second half of a pair.
             let live = m.saturating_sub(first).min(width);
             with_lanes!(width, N => {
-                let sums = sketch::apply::<N, 3>(n, |stretch| is_live[stretch], #[inline(always)] |row| {
-                    let [av, ev] = matrix.products::<N>(row, v.view(), first);
-                    let mut updated = [0.0; N];
-                    for lane in 0..N {
-                        if lane < live {
-                            updated[lane] = residual[row * m + first + lane] + gain * ev[lane];
-                            residual[row * m + first + lane] = updated[lane];
-                        }
-                    }
-                    [av, ev, updated]
-                });
-                for (lane, product) in (0..N).flat_map(|lane| [(lane, 0), (lane, 1)]) {
-                    self.sketches[product].extend(sums.iter().map(|row| row[product][lane]));
+                let [av, ev, updated] = if (m, v.width) == (N, N) {
+                    // The same call, but its strides are constants.
+                    let v = Rows { width: N, ..v.view() };
+                    step_panel::<N>(matrix, v, 0, gain, (residual, N), &is_live)
+                } else {
+                    step_panel::<N>(matrix, v.view(), first, gain, (residual, m), &is_live)
+                };
+                for (sketch, sums) in self.sketches.iter_mut().zip([av, ev]) {
+                    (0..N).for_each(|lane| sketch.extend(sums.iter().map(|row| row[lane])));
                 }
-                let part = Mat::from_fn(sums.len(), live, |row, lane| sums[row][2][lane]);
+                let part = Mat::from_fn(updated.len(), live, |row, lane| updated[row][lane]);
                 residual_sketch.subcols_mut(first.min(m), live).copy_from(part);
             });
         }
@@ -161,6 +158,40 @@ impl Basis {
         self.shifts.push(shift);
         Ok(())
     }
+}
+
+/// For N columns of v from `first` on: updates those of the residual, which has m, and returns
+/// the sketches of `A v`, `E v` and the residual.
+#[inline(always)]
+fn step_panel<const N: usize>(
+    matrix: PencilRows,
+    v: Rows,
+    first: usize,
+    gain: f64,
+    (residual, m): (&mut [f64], usize),
+    is_live: &[bool],
+) -> [Vec<[f64; N]>; 3] {
+    // l is zero under the second half of a pair.
+    let live = m.saturating_sub(first).min(N);
+    sketch::apply(
+        v.rows,
+        |stretch| is_live[stretch],
+        #[inline(always)]
+        |rows, [av, ev, updated]| {
+            for (row, (av, ev)) in rows.clone().zip(av.iter_mut().zip(&mut *ev)) {
+                [*av, *ev] = matrix.products::<N>(row, v, first);
+            }
+            let old = residual[rows.start * m..rows.end * m].chunks_exact_mut(m);
+            for (b, (ev, updated)) in old.zip(ev.iter().zip(updated)) {
+                for lane in 0..N {
+                    if lane < live {
+                        updated[lane] = b[first + lane] + gain * ev[lane];
+                        b[first + lane] = updated[lane];
+                    }
+                }
+            }
+        },
+    )
 }
 
 /// Turns rows of x into those of v: `g x`, or `g [Re x + δ Im x, √(1 + δ²) Im x]` with `δ = a/b` for a pair.
@@ -191,8 +222,10 @@ fn sketch_of(x: Rows) -> Mat<f64> {
     let mut out = Mat::zeros(sketch::height(x.rows), x.width);
     for (first, width) in panels(x.width) {
         with_lanes!(width, N => {
-            let sums = sketch::apply::<N, 1>(x.rows, |_| true, #[inline(always)] |row| [load(x.values, row * x.width + first)]);
-            out.subcols_mut(first, N).copy_from(Mat::from_fn(sums.len(), N, |i, j| sums[i][0][j]));
+            let [sums] = sketch::apply::<N, 1>(x.rows, |_| true, #[inline(always)] |rows, [run]| {
+                rows.zip(run).for_each(|(row, out)| *out = load(x.values, row * x.width + first));
+            });
+            out.subcols_mut(first, N).copy_from(Mat::from_fn(sums.len(), N, |i, j| sums[i][j]));
         });
     }
     out

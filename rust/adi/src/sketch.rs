@@ -5,6 +5,8 @@
 //! Each row goes, with a random sign, to one bucket in each of two halves. Runs of consecutive
 //! rows go to consecutive buckets, so that the work streams. For small n, Θ is the identity.
 
+use std::f64::consts::FRAC_1_SQRT_2;
+use std::ops::Range;
 use uadi_sparse::lanes::add_scaled;
 use uadi_sparse::support::STRETCH;
 
@@ -26,37 +28,73 @@ fn random_bits(counter: usize) -> u64 {
     bits ^ (bits >> 31)
 }
 
-/// Θ times K matrices of N columns at once, whose rows `row` is asked for once each, in order,
-/// except in the stretches that `is_live` rules out, where they are zero.
+/// Θ times K matrices of N columns at once. `fill` is asked for each run of their rows once, in
+/// order, except in the stretches that `is_live` rules out, where they are zero.
 #[inline(always)]
 pub(crate) fn apply<const N: usize, const K: usize>(
     n: usize,
     is_live: impl Fn(usize) -> bool,
-    mut row: impl FnMut(usize) -> [[f64; N]; K],
-) -> Vec<[[f64; N]; K]> {
-    const WEIGHTS: [f64; 2] = [std::f64::consts::FRAC_1_SQRT_2, -std::f64::consts::FRAC_1_SQRT_2];
-    let mut sums = vec![[[0.0; N]; K]; 2 * BUCKETS];
+    mut fill: impl FnMut(Range<usize>, &mut [[[f64; N]; RUN]; K]),
+) -> [Vec<[f64; N]>; K] {
+    // A run that passes the end of a half goes on in spare buckets, which wrap round at the end.
+    const HALF: usize = BUCKETS + RUN;
+    let mut sums: [_; K] = std::array::from_fn(|_| vec![[0.0; N]; 2 * HALF]);
+    let mut values = [[[0.0; N]; RUN]; K];
     let is_identity = height(n) == n;
     for (run, first) in (0..n).step_by(RUN).enumerate() {
         if !is_live(first / STRETCH) {
             continue;
         }
-        let bits = [random_bits(2 * run), random_bits(2 * run + 1)];
-        for i in 0..RUN.min(n - first) {
-            let values = row(first + i);
-            if is_identity {
-                sums[first + i] = values;
-                continue;
-            }
-            for half in 0..2 {
-                let bucket = half * BUCKETS + ((bits[half] >> RUN) as usize + i) % BUCKETS;
-                let weight = WEIGHTS[(bits[half] >> i) as usize & 1];
-                for matrix in 0..K {
-                    add_scaled(&mut sums[bucket][matrix], weight, &values[matrix]);
+        if first + RUN > n {
+            values = [[[0.0; N]; RUN]; K];
+        }
+        fill(first..n.min(first + RUN), &mut values);
+        if is_identity {
+            (0..K).for_each(|k| sums[k][first..first + RUN].copy_from_slice(&values[k]));
+            continue;
+        }
+        for half in 0..2 {
+            let bits = random_bits(2 * run + half);
+            let bucket = half * HALF + (bits >> RUN) as usize % BUCKETS;
+            let weights = weights::<N>(bits);
+            for k in 0..K {
+                let buckets = sums[k][bucket..bucket + RUN].as_flattened_mut();
+                let (weights, values) = (weights.as_flattened(), values[k].as_flattened());
+                for i in 0..RUN * N {
+                    buckets[i] = weights[i].mul_add(values[i], buckets[i]);
                 }
             }
         }
     }
-    sums.truncate(height(n));
+    for sums in &mut sums {
+        if !is_identity {
+            for (half, i) in (0..2).flat_map(|half| (0..RUN).map(move |i| (half * HALF, i))) {
+                let spare = sums[half + BUCKETS + i];
+                add_scaled(&mut sums[half + i], 1.0, &spare);
+            }
+            sums.drain(BUCKETS..HALF);
+        }
+        sums.truncate(height(n));
+    }
     sums
+}
+
+/// `±1/√2` for each row of a run, with the signs from the lowest bits.
+#[inline(always)]
+fn weights<const N: usize>(bits: u64) -> [[f64; N]; RUN] {
+    let table: &[[[f64; N]; 4]; 16] = &const {
+        let (mut table, mut i) = ([[[FRAC_1_SQRT_2; N]; 4]; 16], 0);
+        while i < 64 {
+            if (i / 4) >> (i % 4) & 1 == 1 {
+                table[i / 4][i % 4] = [-FRAC_1_SQRT_2; N];
+            }
+            i += 1;
+        }
+        table
+    };
+    let mut weights = [[0.0; N]; RUN];
+    for (i, four) in weights.as_chunks_mut::<4>().0.iter_mut().enumerate() {
+        *four = table[(bits >> (4 * i)) as usize % 16];
+    }
+    weights
 }

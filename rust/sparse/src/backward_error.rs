@@ -1,46 +1,9 @@
 //! How far a computed solution is from solving `M x = b`, with `M = A + σE`.
 
 use crate::lanes::{add_scaled, track_largest};
+use crate::panel::Panel;
 use crate::scalar::Scalar;
-use crate::support::{STRETCH, is_zero};
-use crate::{PencilRows, Rows, with_lanes};
-use std::ops::Range;
-
-/// Some columns of a right-hand side, read as the scalar type of the factorization.
-#[derive(Clone, Copy)]
-pub(crate) struct Panel<'a> {
-    pub block: Rows<'a>,
-    /// In numbers of the solution, of which a complex entry has two.
-    pub first: usize,
-    /// Whether the block is real and the solution complex.
-    pub widen: bool,
-}
-
-impl Panel<'_> {
-    /// The stretches of rows, each with whether the block is zero there.
-    #[inline(always)]
-    pub fn stretches(&self) -> impl Iterator<Item = (Range<usize>, bool)> {
-        let Rows { values, rows, width } = self.block;
-        (0..rows).step_by(STRETCH).map(move |first| {
-            let end = rows.min(first + STRETCH);
-            (first..end, is_zero(&values[first * width..end * width]))
-        })
-    }
-
-    #[inline(always)]
-    pub fn row<const N: usize>(&self, row: usize) -> [f64; N] {
-        let start = row * self.block.width;
-        if !self.widen {
-            return crate::lanes::load(self.block.values, start + self.first);
-        }
-        let real = &self.block.values[start + self.first / 2..][..N / 2];
-        let mut lanes = [0.0; N];
-        for entry in 0..N / 2 {
-            lanes[2 * entry] = real[entry];
-        }
-        lanes
-    }
-}
+use crate::{PencilRows, with_lanes};
 
 /// The largest `‖b − M x‖∞ / ‖ |M| |x| + |b| ‖∞` over the columns, with the rows as they are and
 /// with the rows equilibrated, so that neither large rows nor large columns can hide an error.
@@ -57,6 +20,12 @@ pub(crate) fn measure<T: Scalar>(
         let residual = residual.as_mut().map(|values| values.as_chunks_mut().0);
         kernel::<T, N>(matrix, shift, b, x.as_chunks().0, residual)
     })
+}
+
+/// `1 / x` to within an eighth, by negating the exponent: enough to equilibrate a row.
+#[inline(always)]
+fn rough_reciprocal(x: f64) -> f64 {
+    f64::from_bits((2 * 1f64.to_bits()).saturating_sub(x.to_bits()))
 }
 
 #[inline(always)]
@@ -88,7 +57,7 @@ fn kernel<T: Scalar, const N: usize>(
                 add_scaled(&mut size, entry.size(), &x[column].map(f64::abs));
                 row_norm += entry.size();
             }
-            let weight = 1.0 / row_norm;
+            let weight = rough_reciprocal(row_norm);
             track_largest(&mut errors[0], &r);
             track_largest(&mut sizes[0], &size);
             track_largest(&mut errors[1], &r.map(|value| value * weight));

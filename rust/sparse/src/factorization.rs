@@ -1,14 +1,14 @@
 //! Analysis once, a factorization for each shift, and solves that check themselves.
 
-use crate::backward_error::{self, Panel};
+use crate::backward_error;
 use crate::lanes::panels;
-use crate::multifrontal::{Buffers, Multifrontal};
+use crate::multifrontal::{Multifrontal, Scratch};
+use crate::panel::Panel;
 use crate::pivoted::Pivoted;
 use crate::scalar::Scalar;
 use crate::simplicial::Simplicial;
-use crate::support::is_zero;
 use crate::sweep::{Factors, Sweep, Triangular};
-use crate::{Block, Error, Pencil, Result, Rows, Workspace, c64, memory, ordering, with_lanes};
+use crate::{Block, Error, Pencil, Result, Rows, Workspace, c64, memory, ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
 /// A backward error above this is refined.
@@ -46,7 +46,7 @@ pub struct Analysis {
 #[derive(Default)]
 struct Spare {
     factors: Vec<f64>,
-    fronts: Buffers,
+    fronts: Scratch,
 }
 
 impl Analysis {
@@ -255,12 +255,12 @@ impl<T: Scalar> Numeric<T> {
         workspace: &mut Workspace,
     ) -> Result<()> {
         if self.pivoted.get().is_none() {
-            let sweep = |x: &mut [f64]| match &self.analysis.layout {
+            let sweep = |b: Panel, x: &mut [f64]| match &self.analysis.layout {
                 Layout::Simplicial(layout) => {
-                    self.sweep(layout, transposed).solve(x, width, workspace)
+                    self.sweep(layout, transposed).solve(b, x, width, workspace)
                 }
                 Layout::Multifrontal(layout) => {
-                    self.sweep(layout, transposed).solve(x, width, workspace)
+                    self.sweep(layout, transposed).solve(b, x, width, workspace)
                 }
             };
             if self.refined(b, x, width, transposed, sweep)? <= PIVOT_ABOVE {
@@ -268,7 +268,8 @@ impl<T: Scalar> Numeric<T> {
             }
         }
         let pivoted = self.pivoted()?;
-        let substitute = |x: &mut [f64]| {
+        let substitute = |b: Panel, x: &mut [f64]| {
+            b.copy(x, width);
             pivoted.solve(bytemuck::cast_slice_mut(x), transposed);
             Ok(())
         };
@@ -295,18 +296,9 @@ impl<T: Scalar> Numeric<T> {
         x: &mut [f64],
         width: usize,
         transposed: bool,
-        mut invert: impl FnMut(&mut [f64]) -> Result<()>,
+        mut invert: impl FnMut(Panel, &mut [f64]) -> Result<()>,
     ) -> Result<f64> {
-        with_lanes!(width, N => {
-            let x = x.as_chunks_mut::<N>().0;
-            for (rows, b_is_zero) in b.stretches() {
-                // Pages that are never written take no memory.
-                if !(b_is_zero && is_zero(x[rows.clone()].as_flattened())) {
-                    rows.for_each(|row| x[row] = b.row(row));
-                }
-            }
-        });
-        invert(x)?;
+        invert(b, x)?;
         let matrix = self.analysis.pencil.rows(transposed);
         let measure = |x: &[f64], residual: Option<&mut [f64]>| {
             backward_error::measure(matrix, self.shift, b, x, width, residual)
@@ -315,12 +307,14 @@ impl<T: Scalar> Numeric<T> {
         if error <= REFINE_ABOVE || error.is_infinite() {
             return Ok(error);
         }
+        let mut residual = memory::zeros(x.len(), "a solve")?;
         let mut correction = memory::zeros(x.len(), "a solve")?;
-        measure(x, Some(&mut correction));
+        measure(x, Some(&mut residual));
         for _ in 0..MAX_REFINEMENTS {
-            invert(&mut correction)?;
+            let block = Rows { values: &residual, rows: b.block.rows, width };
+            invert(Panel { block, first: 0, widen: false }, &mut correction)?;
             x.iter_mut().zip(&correction).for_each(|(entry, change)| *entry += change);
-            let previous = std::mem::replace(&mut error, measure(x, Some(&mut correction)));
+            let previous = std::mem::replace(&mut error, measure(x, Some(&mut residual)));
             if error <= REFINE_ABOVE || error > previous / 2.0 {
                 break;
             }

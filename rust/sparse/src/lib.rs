@@ -6,6 +6,7 @@
 
 mod backward_error;
 mod block;
+mod entries;
 mod error;
 mod etree;
 mod factorization;
@@ -13,6 +14,7 @@ pub mod lanes;
 pub mod memory;
 mod multifrontal;
 mod ordering;
+mod panel;
 mod pencil;
 mod pivoted;
 mod scalar;
@@ -22,8 +24,9 @@ mod sweep;
 pub mod threads;
 
 pub use block::{Block, Rows};
+pub use entries::Csc;
 pub use error::{Error, Result};
 pub use factorization::{Analysis, Factorization, Method};
 pub use num_complex::Complex64 as c64;
-pub use pencil::{Csc, Pencil, PencilRows};
+pub use pencil::{Pencil, PencilRows};
 pub use sweep::Workspace;

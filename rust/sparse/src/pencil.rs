@@ -1,47 +1,11 @@
+use crate::entries::{Csc, Entries};
 use crate::lanes::{add_scaled, load, panels, prefetch_row};
 use crate::support::Reach;
-use crate::{Block, Error, Result, Rows, memory, threads, with_lanes};
+use crate::{Block, Error, Result, Rows, threads, with_lanes};
 use std::ops::Range;
 
-const PURPOSE: &str = "the copy of A and E";
-
-/// A square matrix in compressed columns, with sorted rows and no duplicates.
-#[derive(Debug, Clone, Copy)]
-pub struct Csc<'a> {
-    pub starts: &'a [i32],
-    pub rows: &'a [i32],
-    pub values: &'a [f64],
-}
-
-impl Csc<'_> {
-    fn validate(&self, name: &str, n: usize) -> Result<()> {
-        let refuse = |fault: &str| Err(Error::Input(format!("{name} is malformed: {fault}")));
-        let Self { starts, rows, values } = self;
-        if starts.len() != n + 1 || rows.len() != values.len() {
-            return refuse("the lengths of its arrays do not fit its shape");
-        }
-        if starts[0] != 0 || !starts.is_sorted() || starts[n] as usize != rows.len() {
-            return refuse("its column pointers must rise from 0 to the number of entries");
-        }
-        if rows.iter().any(|&row| row < 0 || row as usize >= n) {
-            return refuse("a row index is out of range");
-        }
-        if !(0..n).all(|column| rows[self.span(column)].is_sorted_by(|a, b| a < b)) {
-            return refuse("the row indices of a column must rise");
-        }
-        if !values.iter().all(|value| value.is_finite()) {
-            return refuse("it has entries that are not finite");
-        }
-        Ok(())
-    }
-
-    fn span(&self, column: usize) -> Range<usize> {
-        self.starts[column] as usize..self.starts[column + 1] as usize
-    }
-}
-
-/// A symmetric sparsity pattern that includes the diagonal, with sorted indices.
-#[derive(Debug)]
+/// A sparsity pattern that includes the diagonal, with sorted indices. A pencil's is symmetric.
+#[derive(Debug, PartialEq)]
 pub(crate) struct Pattern {
     pub starts: Vec<u32>,
     pub indices: Vec<u32>,
@@ -61,59 +25,6 @@ impl Pattern {
     pub fn neighbours(&self, row: usize) -> &[u32] {
         &self.indices[self.span(row)]
     }
-
-    /// The pattern of `I + Σ (M + M')` over `matrices`.
-    fn symmetric_union(n: usize, matrices: &[Csc]) -> Result<Self> {
-        let entries: usize = matrices.iter().map(|matrix| matrix.rows.len()).sum();
-        if 2 * entries + n > i32::MAX as usize {
-            return Err(Error::Input("A and E together have more than 2^30 entries".into()));
-        }
-        let off_diagonal = |visit: &mut dyn FnMut(usize, usize)| {
-            for matrix in matrices {
-                for column in 0..n {
-                    let rows = matrix.rows[matrix.span(column)].iter().map(|&row| row as usize);
-                    rows.filter(|&row| row != column).for_each(|row| visit(row, column));
-                }
-            }
-        };
-        let mut ends = memory::zeros::<u32>(n + 1, PURPOSE)?;
-        off_diagonal(&mut |row, column| {
-            ends[row + 1] += 1;
-            ends[column + 1] += 1;
-        });
-        for row in 0..n {
-            ends[row + 1] += ends[row] + 1;
-        }
-        let mut indices = memory::zeros::<u32>(ends[n] as usize, PURPOSE)?;
-        let mut push = |row: usize, column: usize| {
-            indices[ends[row] as usize] = column as u32;
-            ends[row] += 1;
-        };
-        (0..n).for_each(|row| push(row, row));
-        off_diagonal(&mut |row, column| {
-            push(row, column);
-            push(column, row);
-        });
-
-        let mut starts = memory::zeros::<u32>(n + 1, PURPOSE)?;
-        let mut seen_in = memory::zeros::<u32>(n, PURPOSE)?;
-        let (mut kept, mut begin) = (0, 0);
-        for row in 0..n {
-            for position in begin..ends[row] as usize {
-                let column = indices[position];
-                if seen_in[column as usize] != row as u32 + 1 {
-                    seen_in[column as usize] = row as u32 + 1;
-                    indices[kept] = column;
-                    kept += 1;
-                }
-            }
-            indices[starts[row] as usize..kept].sort_unstable();
-            (starts[row + 1], begin) = (kept as u32, ends[row] as usize);
-        }
-        indices.truncate(kept);
-        indices.shrink_to_fit();
-        Ok(Self { starts, indices })
-    }
 }
 
 /// A and E on the pattern of `I + A + A' + E + E'`, readable by rows and by columns.
@@ -130,17 +41,24 @@ pub struct Pencil {
 /// The rows of a pencil, or of its transpose.
 #[derive(Debug, Clone, Copy)]
 pub struct PencilRows<'a> {
-    pub(crate) pattern: &'a Pattern,
+    starts: &'a [u32],
+    indices: &'a [u32],
     reach: &'a Reach,
     pub(crate) values: &'a [[f64; 2]],
 }
 
 impl<'a> PencilRows<'a> {
+    #[inline(always)]
+    fn span(self, row: usize) -> Range<usize> {
+        let [start, end] = self.starts[row..row + 2] else { unreachable!() };
+        start as usize..end as usize
+    }
+
     /// The (column, `[a, e]`) of each entry in `row`.
     #[inline(always)]
     pub fn row(self, row: usize) -> impl Iterator<Item = (usize, [f64; 2])> + 'a {
-        let span = self.pattern.span(row);
-        let columns = self.pattern.indices[span.clone()].iter();
+        let span = self.span(row);
+        let columns = self.indices[span.clone()].iter();
         columns.zip(&self.values[span]).map(|(&column, &entry)| (column as usize, entry))
     }
 
@@ -154,8 +72,8 @@ impl<'a> PencilRows<'a> {
     #[inline(always)]
     pub(crate) fn look_ahead<const N: usize>(self, row: usize, x: &[f64], layout: (usize, usize)) {
         if N > 4 {
-            for position in self.pattern.span(row) {
-                prefetch_row::<N>(x, layout, &self.pattern.indices, position + 32);
+            for position in self.span(row) {
+                prefetch_row::<N>(x, layout, self.indices, position + 32);
             }
         }
     }
@@ -176,7 +94,7 @@ impl<'a> PencilRows<'a> {
     /// `E x` if `mass`, else `A x`.
     pub fn multiply(self, x: Rows, mass: bool) -> Result<Block> {
         const CHUNK: usize = 2048;
-        if x.rows != self.pattern.n() {
+        if x.rows + 1 != self.starts.len() {
             return Err(Error::Input("the block does not have the pencil's height".into()));
         }
         let mut y = Block::zeros(x.rows, x.width, "a sparse product")?;
@@ -201,39 +119,7 @@ impl<'a> PencilRows<'a> {
 impl Pencil {
     /// Without `e`, E is the identity.
     pub fn new(n: usize, a: Csc, e: Option<Csc>) -> Result<Self> {
-        let matrices: Vec<Csc> = std::iter::once(a).chain(e).collect();
-        for (matrix, name) in matrices.iter().zip(["A", "E"]) {
-            matrix.validate(name, n)?;
-        }
-        let pattern = Pattern::symmetric_union(n, &matrices)?;
-
-        let mut by_columns = memory::zeros::<[f64; 2]>(pattern.indices.len(), PURPOSE)?;
-        for column in 0..n {
-            let mut place = |part: usize, rows: &[i32], values: &[f64]| {
-                let mut position = pattern.starts[column] as usize;
-                for (&row, &value) in rows.iter().zip(values) {
-                    while pattern.indices[position] != row as u32 {
-                        position += 1;
-                    }
-                    by_columns[position][part] = value;
-                }
-            };
-            for (part, matrix) in matrices.iter().enumerate() {
-                let span = matrix.span(column);
-                place(part, &matrix.rows[span.clone()], &matrix.values[span]);
-            }
-            if e.is_none() {
-                place(1, &[column as i32], &[1.0]);
-            }
-        }
-
-        let mut by_rows = memory::zeros::<[f64; 2]>(by_columns.len(), PURPOSE)?;
-        let mut next = memory::zeros::<u32>(n + 1, PURPOSE)?;
-        next.copy_from_slice(&pattern.starts);
-        for (&row, &entry) in pattern.indices.iter().zip(&by_columns) {
-            by_rows[next[row as usize] as usize] = entry;
-            next[row as usize] += 1;
-        }
+        let (Entries { pattern, values: by_columns }, by_rows) = Entries::symmetric_union(n, a, e)?;
         let by_rows = (by_rows != by_columns).then_some(by_rows);
         Ok(Self { reach: Reach::new(&pattern), pattern, by_columns, by_rows })
     }
@@ -250,11 +136,13 @@ impl Pencil {
         self.by_rows.is_none()
     }
 
+    #[inline(always)]
     pub fn rows(&self, transposed: bool) -> PencilRows<'_> {
         let values = match &self.by_rows {
             Some(by_rows) if !transposed => by_rows,
             _ => &self.by_columns,
         };
-        PencilRows { pattern: &self.pattern, reach: &self.reach, values }
+        let Pattern { starts, indices } = &self.pattern;
+        PencilRows { starts, indices, reach: &self.reach, values }
     }
 }

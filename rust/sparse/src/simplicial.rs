@@ -83,20 +83,37 @@ impl Simplicial {
     }
 
     pub fn factor<T: Scalar>(&self, pencil: &Pencil, shift: T, out: Factors<T>) -> Result<()> {
-        let Factors { mut pivots, mut lower, mut upper } = out;
-        let mut split = |columns: &Range<usize>| {
-            let entries = (self.starts[columns.end] - self.starts[columns.start]) as usize;
-            Some(Factors {
-                pivots: pivots.split_off_mut(..columns.len())?,
-                lower: lower.split_off_mut(..entries)?,
-                upper: upper.as_mut().and_then(|upper| upper.split_off_mut(..entries)),
-            })
-        };
-        let parts =
-            self.parts.iter().map(|part| (part.start, split(part).expect("the parts tile L")));
-        threads::for_each(parts.collect(), |(first, out)| {
-            self.factor_part(pencil, shift, first, out)
-        })
+        self.factor_parts(pencil, shift, &self.parts, out)
+    }
+
+    fn factor_parts<T: Scalar>(
+        &self,
+        pencil: &Pencil,
+        shift: T,
+        parts: &[Range<usize>],
+        out: Factors<T>,
+    ) -> Result<()> {
+        if parts.len() < 2 {
+            return self.factor_part(
+                pencil,
+                shift,
+                parts.first().map_or(0, |part| part.start),
+                out,
+            );
+        }
+        let (early, late) = parts.split_at(parts.len() / 2);
+        let (first, middle) = (early[0].start, late[0].start);
+        let entries = (self.starts[middle] - self.starts[first]) as usize;
+        let (pivots, lower) =
+            (out.pivots.split_at_mut(middle - first), out.lower.split_at_mut(entries));
+        let upper = out.upper.map(|upper| upper.split_at_mut(entries)).unzip();
+        let early_out = Factors { pivots: pivots.0, lower: lower.0, upper: upper.0 };
+        let late_out = Factors { pivots: pivots.1, lower: lower.1, upper: upper.1 };
+        let outcomes = threads::join(
+            || self.factor_parts(pencil, shift, early, early_out),
+            || self.factor_parts(pencil, shift, late, late_out),
+        );
+        outcomes.0.and(outcomes.1)
     }
 
     /// Right-looking elimination of the part that begins at the column `first`: each pivot updates

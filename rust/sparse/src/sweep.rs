@@ -1,8 +1,8 @@
 //! One pass of forward and back substitution over a panel of right-hand sides.
 
-use crate::lanes::{NEGLIGIBLE, load, prefetch_row, track_largest};
+use crate::lanes::{NEGLIGIBLE, load, prefetch_row};
+use crate::panel::{Panel, ROWS_AHEAD};
 use crate::scalar::Scalar;
-use crate::support::{STRETCH, is_zero};
 use crate::{Result, memory, with_lanes};
 
 /// Scratch space for solves. Keep one between solves, and they allocate only their result.
@@ -60,73 +60,48 @@ pub(crate) struct Sweep<'a, T, S> {
 }
 
 impl<T: Scalar, S: Triangular> Sweep<'_, T, S> {
-    /// `x ← M⁻¹ x`, for rows of `width` ≤ `MAX_LANES` numbers.
-    pub fn solve(&self, x: &mut [f64], width: usize, workspace: &mut Workspace) -> Result<()> {
-        let lanes = width.next_power_of_two();
-        let in_place = lanes == width && self.layout.order().is_none();
-        let rows = self.layout.widest_front() + if in_place { 0 } else { self.pivots.len() };
-        let room = memory::scratch(&mut workspace.values, (rows + 1) * lanes + 8, "a solve")?;
+    /// `x ← M⁻¹ b`, for rows of `width` ≤ `MAX_LANES` numbers.
+    pub fn solve(
+        &self,
+        b: Panel,
+        x: &mut [f64],
+        width: usize,
+        space: &mut Workspace,
+    ) -> Result<()> {
+        let (lanes, order) = (width.next_power_of_two(), self.layout.order());
+        let in_place = lanes == width && order.is_none();
+        let front = self.layout.widest_front() * lanes;
+        let len = front + if in_place { 0 } else { self.pivots.len() * lanes };
+        let room = memory::scratch(&mut space.values, len + 8, "a solve")?;
         // Rows that straddle cache lines would cost every access twice.
         let skip = room.as_ptr().align_offset(64).min(8);
-        let (scratch, work) = room[skip..].split_at_mut(self.layout.widest_front() * lanes);
-        let work = if in_place { &mut *x } else { self.gather(x, width, work, lanes) };
-        with_lanes!(lanes, [1 2 4 8], N => {
-            self.substitute::<N>(work.as_chunks_mut().0, scratch.as_chunks_mut().0)
-        });
-        if !in_place {
-            let work = &room[skip + self.layout.widest_front() * lanes..];
-            with_lanes!(width, W => for pivot in 0..self.pivots.len() {
-                self.look_ahead::<W>(x, pivot);
-                x.as_chunks_mut::<W>().0[self.original(pivot)] = load(work, pivot * lanes);
-            });
+        let (scratch, work) = room[skip..][..len].split_at_mut(front);
+        if in_place {
+            let largest = b.copy(x, width);
+            self.substitute(x, scratch, &largest[..lanes]);
+            return Ok(());
         }
+        let largest = b.gather(order, work, width);
+        self.substitute(work, scratch, &largest[..lanes]);
+        with_lanes!(width, W => for pivot in 0..self.pivots.len() {
+            prefetch_row::<W>(x, (W, 0), order.unwrap_or_default(), pivot + ROWS_AHEAD);
+            let row = order.map_or(pivot, |order| order[pivot] as usize);
+            x.as_chunks_mut::<W>().0[row] = load(work, pivot * lanes);
+        });
         Ok(())
     }
 
-    #[inline(always)]
-    fn original(&self, pivot: usize) -> usize {
-        self.layout.order().map_or(pivot, |order| order[pivot] as usize)
-    }
-
-    #[inline(always)]
-    fn look_ahead<const W: usize>(&self, x: &[f64], pivot: usize) {
-        prefetch_row::<W>(x, (W, 0), self.layout.order().unwrap_or_default(), pivot + 16);
-    }
-
-    /// The rows of `x` in pivot order, padded with zeros to `lanes`.
-    fn gather<'w>(
-        &self,
-        x: &[f64],
-        width: usize,
-        work: &'w mut [f64],
-        lanes: usize,
-    ) -> &'w mut [f64] {
-        let work = &mut work[..self.pivots.len() * lanes];
-        with_lanes!(width, W => {
-            for (pivot, row) in work.chunks_exact_mut(W.next_power_of_two()).enumerate() {
-                self.look_ahead::<W>(x, pivot);
-                row[..W].copy_from_slice(&load::<W>(x, self.original(pivot) * W));
-                row[W..].fill(0.0);
+    /// `x ← M⁻¹ x` in pivot order, given the largest size in each lane of x.
+    fn substitute(&self, x: &mut [f64], scratch: &mut [f64], largest: &[f64]) {
+        with_lanes!(largest.len(), [1 2 4 8], N => {
+            let (x, scratch) = (x.as_chunks_mut().0, scratch.as_chunks_mut().0);
+            let mut floor: [f64; N] = load(largest, 0);
+            for parts in floor.chunks_mut(T::PARTS) {
+                parts.fill(NEGLIGIBLE * parts.iter().sum::<f64>());
             }
+            self.layout.forward(self.lower, x, scratch, &floor);
+            let floor = floor.map(|size| size * self.smallest_reciprocal);
+            self.layout.backward(self.upper, self.pivots, x, scratch, &floor);
         });
-        work
-    }
-
-    #[inline(always)]
-    fn substitute<const N: usize>(&self, x: &mut [[f64; N]], scratch: &mut [[f64; N]]) {
-        let mut largest = [0.0; N];
-        for stretch in x.chunks(STRETCH).filter(|stretch| !is_zero(stretch.as_flattened())) {
-            for row in stretch {
-                track_largest(&mut largest, row);
-            }
-        }
-        for parts in largest.chunks_mut(T::PARTS) {
-            let size = parts.iter().sum();
-            parts.fill(size);
-        }
-        let floor = largest.map(|size| size * NEGLIGIBLE);
-        self.layout.forward(self.lower, x, scratch, &floor);
-        let floor = floor.map(|size| size * self.smallest_reciprocal);
-        self.layout.backward(self.upper, self.pivots, x, scratch, &floor);
     }
 }

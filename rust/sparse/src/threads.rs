@@ -1,6 +1,7 @@
 //! Thread pools of our own: rayon's global pool has no threads in a forked child.
 
 use crate::{Error, Result};
+use rayon::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -65,10 +66,21 @@ pub fn for_each<T: Send>(
     items: Vec<T>,
     work: impl Fn(T) -> Result<()> + Sync + Send,
 ) -> Result<()> {
-    use rayon::prelude::*;
     if count() > 1 && items.len() > 1 {
         items.into_par_iter().with_max_len(1).try_for_each(work)
     } else {
         items.into_iter().try_for_each(work)
+    }
+}
+
+/// The same for borrowed items.
+pub fn for_each_of<T: Sync>(
+    items: &[T],
+    work: impl Fn(&T) -> Result<()> + Sync + Send,
+) -> Result<()> {
+    if count() > 1 && items.len() > 1 {
+        items.par_iter().with_max_len(1).try_for_each(work)
+    } else {
+        items.iter().try_for_each(work)
     }
 }

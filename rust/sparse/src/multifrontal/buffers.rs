@@ -9,10 +9,11 @@ type Shelf = Vec<Vec<Vec<f64>>>;
 
 /// Buffers of this many numbers or more are worth sharing between threads, lock and all.
 const SHARED_FROM: usize = 1 << 14;
+const PURPOSE: &str = "a front of the factorization";
 
 /// One shelf of small buffers for each thread, and a last one of large buffers for all.
 #[derive(Default)]
-pub(crate) struct Buffers {
+pub(super) struct Buffers {
     shelves: Vec<Padded>,
 }
 
@@ -21,11 +22,12 @@ pub(crate) struct Buffers {
 #[repr(align(128))]
 struct Padded(Mutex<Shelf>);
 
-/// A buffer with arbitrary contents, which goes back to its shelf when dropped.
-pub(super) struct Lease<'a> {
-    shelf: &'a Mutex<Shelf>,
+/// Numbers with arbitrary values.
+#[derive(Default)]
+pub(super) struct Buffer {
     values: Vec<f64>,
     len: usize,
+    shelf: usize,
 }
 
 pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -37,36 +39,36 @@ fn class(len: usize) -> usize {
 }
 
 impl Buffers {
-    pub(super) fn prepare(&mut self) {
+    pub fn prepare(&mut self) {
         self.shelves.resize_with(threads::count() + 1, Padded::default);
     }
 
-    pub(super) fn lease<T: Scalar>(&self, count: usize) -> Result<Lease<'_>> {
+    pub fn take<T: Scalar>(&self, count: usize) -> Result<Buffer> {
         let len = count * T::PARTS;
         let own = rayon::current_thread_index().unwrap_or(0);
-        let shelf = &self.shelves[if len < SHARED_FROM { own } else { self.shelves.len() - 1 }].0;
-        let kept = lock(shelf).get_mut(class(len)).and_then(Vec::pop);
-        let mut values = kept.unwrap_or_default();
-        // Large buffers grow to what is asked: rounding up could double the peak memory.
-        let capacity = if len < SHARED_FROM { len.next_power_of_two() } else { len };
-        memory::scratch(&mut values, capacity, "a front of the factorization")?;
-        Ok(Lease { shelf, values, len })
+        let shelf = if len < SHARED_FROM { own } else { self.shelves.len() - 1 };
+        let kept = lock(&self.shelves[shelf].0).get_mut(class(len)).and_then(Vec::pop);
+        let values = match kept.filter(|values| values.len() >= len) {
+            Some(values) => values,
+            // Any buffer of a class can then serve all of it. Unwritten pages cost nothing.
+            None => memory::zeros(len.next_power_of_two(), PURPOSE)
+                .or_else(|_| memory::zeros(len, PURPOSE))?,
+        };
+        Ok(Buffer { values, len, shelf })
     }
-}
 
-impl Lease<'_> {
-    #[inline(always)]
-    pub fn values<T: Scalar>(&mut self) -> &mut [T] {
-        bytemuck::cast_slice_mut(&mut self.values[..self.len])
-    }
-}
-
-impl Drop for Lease<'_> {
-    fn drop(&mut self) {
-        let (mut shelf, class) = (lock(self.shelf), class(self.len));
+    pub fn put_back(&self, buffer: Buffer) {
+        let (mut shelf, class) = (lock(&self.shelves[buffer.shelf].0), class(buffer.len));
         if shelf.len() <= class {
             shelf.resize_with(class + 1, Vec::new);
         }
-        shelf[class].push(std::mem::take(&mut self.values));
+        shelf[class].push(buffer.values);
+    }
+}
+
+impl Buffer {
+    #[inline(always)]
+    pub fn values<T: Scalar>(&mut self) -> &mut [T] {
+        bytemuck::cast_slice_mut(&mut self.values[..self.len])
     }
 }

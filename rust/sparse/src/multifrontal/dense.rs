@@ -1,17 +1,14 @@
-//! The dense work inside one front, on faer's matrix products.
+//! The dense work inside one front.
 
+use super::product::Product;
 use crate::lanes::vectorized;
 use crate::scalar::Scalar;
-use crate::{Error, Result, threads};
-use faer::linalg::matmul::triangular::BlockStructure::{Rectangular, TriangularLower};
-use faer::linalg::matmul::{matmul, triangular};
+use crate::{Error, Result};
 use faer::reborrow::*;
-use faer::{Accum, MatMut, MatRef, Par};
+use faer::{Accum, MatMut, MatRef};
 
 /// Panels up to this width are eliminated without matrix products.
 const NARROW: usize = 8;
-/// A product with more multiplications than this is split between threads.
-const SPLIT_ABOVE: usize = 1 << 20;
 
 /// The columns of L and of `U D` in one front, both column-major.
 pub(super) struct Panels<'a, T> {
@@ -32,7 +29,7 @@ impl<T: Scalar> Panels<'_, T> {
         let below = |panel| MatRef::from_column_major_slice(panel, self.height, k).subrows(k, r);
         let update = MatMut::from_column_major_slice_mut(update, r, r);
         let product = Product { accumulate: Accum::Replace, lower_only: self.symmetric };
-        product.subtract(update, below(self.lower), below(self.upper), pieces());
+        product.subtract(update, below(self.lower), below(self.upper));
         if !self.symmetric {
             vectorized(
                 #[inline(always)]
@@ -70,9 +67,9 @@ impl<T: Scalar> Panels<'_, T> {
         };
         let ((l_done, l_rest), (u_done, u_rest)) = (halves(self.lower), halves(self.upper));
         let product = Product { accumulate: Accum::Add, lower_only: true };
-        product.subtract(l_rest, l_done, u_done.subrows(0, end - middle), pieces());
+        product.subtract(l_rest, l_done, u_done.subrows(0, end - middle));
         if !self.symmetric {
-            product.subtract(u_rest, u_done, l_done.subrows(0, end - middle), pieces());
+            product.subtract(u_rest, u_done, l_done.subrows(0, end - middle));
         }
         self.eliminate_columns(middle, end)
     }
@@ -124,84 +121,4 @@ fn subtract_columns<T: Scalar>(target: &mut [T], columns: &[T], weights: &[T], h
 #[inline(always)]
 fn scale<T: Scalar>(column: &mut [T], factor: T) {
     column.iter_mut().for_each(|entry| *entry = (*entry * factor).flushed());
-}
-
-/// Into how many parts a large product is cut.
-fn pieces() -> usize {
-    if threads::count() == 1 { 1 } else { 2 * threads::count() }
-}
-
-#[derive(Clone, Copy)]
-struct Product {
-    accumulate: Accum,
-    /// Whether the part above the diagonal is left out.
-    lower_only: bool,
-}
-
-impl Product {
-    /// `target −= left right'`, for a target that is at least as tall as wide if `lower_only`.
-    fn subtract<T: Scalar>(
-        self,
-        target: MatMut<T>,
-        left: MatRef<T>,
-        right: MatRef<T>,
-        pieces: usize,
-    ) {
-        let (rows, columns) = target.shape();
-        if rows == 0 || columns == 0 {
-            return;
-        }
-        let large = pieces > 1 && rows * columns * left.ncols() * T::PARTS.pow(2) > SPLIT_ABOVE;
-        let full = Self { lower_only: false, ..self };
-        let (accumulate, minus_one) = (self.accumulate, T::real(-1.0));
-        if large || (self.lower_only && rows > columns) {
-            // The cut that leaves equal work above and below it.
-            let cut = match self.lower_only {
-                true if !large => columns,
-                true if 2 * rows < 3 * columns => {
-                    ((rows * columns - columns * columns / 2) as f64).sqrt() as usize
-                }
-                true => rows / 2 + columns / 4,
-                false => rows / 2,
-            };
-            let (top, bottom) = target.split_at_row_mut(cut);
-            let (left_top, left_bottom) = left.split_at_row(cut);
-            let width = if self.lower_only { cut.min(columns) } else { columns };
-            let upper_part = || {
-                self.subtract(
-                    top.subcols_mut(0, width),
-                    left_top,
-                    right.subrows(0, width),
-                    pieces / 2,
-                )
-            };
-            let lower_part = || {
-                let ((block, corner), (first, rest)) =
-                    (bottom.split_at_col_mut(width), right.split_at_row(width));
-                full.subtract(block, left_bottom, first, pieces / 2);
-                self.subtract(corner, left_bottom, rest, pieces / 2);
-            };
-            if large {
-                threads::join(upper_part, lower_part);
-            } else {
-                upper_part();
-                lower_part();
-            }
-        } else if self.lower_only {
-            let right = right.transpose();
-            triangular::matmul(
-                target,
-                TriangularLower,
-                accumulate,
-                left,
-                Rectangular,
-                right,
-                Rectangular,
-                minus_one,
-                Par::Seq,
-            );
-        } else {
-            matmul(target, accumulate, left, right.transpose(), minus_one, Par::Seq);
-        }
-    }
 }

@@ -5,11 +5,13 @@
 
 mod buffers;
 mod dense;
+mod extend_add;
 mod numeric;
+mod product;
 mod substitution;
 mod symbolic;
 
-pub(crate) use buffers::Buffers;
+pub(crate) use numeric::Scratch;
 use std::ops::Range;
 
 pub(crate) struct Multifrontal {

@@ -1,8 +1,9 @@
 //! The walk up the tree: assemble each front, eliminate it, and hand its update to its parent.
 
-use super::buffers::{Lease, lock};
+use super::buffers::{Buffer, Buffers, lock};
 use super::dense::Panels;
-use super::{Buffers, Front, Multifrontal};
+use super::extend_add::Update;
+use super::{Front, Multifrontal};
 use crate::scalar::Scalar;
 use crate::sweep::Factors;
 use crate::{Pencil, Result, threads};
@@ -36,21 +37,32 @@ impl<'a, T> Shared<'a, T> {
     }
 }
 
+/// All the memory that a factorization works in. The next one allocates nothing.
+#[derive(Default)]
+pub(crate) struct Scratch {
+    buffers: Buffers,
+    /// One for each front.
+    slots: Vec<Slot>,
+    /// The fronts whose subtrees are one task each.
+    tasks: Vec<usize>,
+}
+
+#[derive(Default)]
+struct Slot {
+    /// From when the front is eliminated until its parent is.
+    update: Mutex<Buffer>,
+    /// Above the tasks, the one that finishes a front's last child goes on with the front.
+    children_left: AtomicUsize,
+}
+
 struct Walk<'a, T> {
     layout: &'a Multifrontal,
     pencil: &'a Pencil,
     shift: T,
-    buffers: &'a Buffers,
+    scratch: &'a Scratch,
     pivots: Shared<'a, T>,
     lower: Shared<'a, T>,
     upper: Option<Shared<'a, T>>,
-}
-
-/// A front whose children are done by several tasks. The last of them goes on with it.
-struct Junction<'a> {
-    front: usize,
-    waiting_for: AtomicUsize,
-    updates: Mutex<Vec<(usize, Lease<'a>)>>,
 }
 
 impl Multifrontal {
@@ -59,95 +71,90 @@ impl Multifrontal {
         pencil: &Pencil,
         shift: T,
         out: Factors<T>,
-        buffers: &mut Buffers,
+        scratch: &mut Scratch,
     ) -> Result<()> {
-        buffers.prepare();
+        self.divide_work(scratch);
         let (pivots, lower) = (Shared::new(out.pivots), Shared::new(out.lower));
         let upper = out.upper.map(Shared::new);
-        let walk = Walk { layout: self, pencil, shift, buffers, pivots, lower, upper };
+        let walk = Walk { layout: self, pencil, shift, scratch, pivots, lower, upper };
+        threads::for_each_of(&walk.scratch.tasks, |&root| walk.subtree_and_above(root))
+    }
 
+    fn divide_work(&self, scratch: &mut Scratch) {
         let roots = self.fronts.iter().filter(|front| front.parent.is_none());
         let total: f64 = roots.map(|front| front.subtree_work).sum();
         let limit = match threads::count() {
             1 => f64::INFINITY,
             count => SMALLEST_TASK.max(total / (TASKS_PER_THREAD * count as f64)),
         };
-        let is_junction = |front: &Front| front.subtree_work > limit && !front.children.is_empty();
-        let (mut junctions, mut subtrees) = (Vec::new(), Vec::new());
+        let is_split = |front: &Front| front.subtree_work > limit && !front.children.is_empty();
+        scratch.buffers.prepare();
+        scratch.slots.resize_with(self.fronts.len(), Slot::default);
+        scratch.tasks.clear();
         for (index, front) in self.fronts.iter().enumerate() {
-            if is_junction(front) {
-                let waiting_for = AtomicUsize::new(front.children.len());
-                junctions.push(Junction { front: index, waiting_for, updates: Mutex::default() });
-            } else if front.parent.is_none_or(|parent| is_junction(&self.fronts[parent])) {
-                subtrees.push(index);
+            if is_split(front) {
+                *scratch.slots[index].children_left.get_mut() = front.children.len();
+            } else if front.parent.is_none_or(|parent| is_split(&self.fronts[parent])) {
+                scratch.tasks.push(index);
             }
         }
-        threads::for_each(subtrees, |root| walk.subtree_and_above(root, &junctions))
     }
 }
 
-impl<'a, T: Scalar> Walk<'a, T> {
-    fn subtree_and_above(&self, mut root: usize, junctions: &[Junction<'a>]) -> Result<()> {
+impl<T: Scalar> Walk<'_, T> {
+    fn subtree_and_above(&self, mut root: usize) -> Result<()> {
         let fronts = &self.layout.fronts;
-        let mut stack = Vec::new();
-        for front in &fronts[fronts[root].first_descendant..=root] {
-            self.eliminate(front, &mut stack)?;
-        }
+        (fronts[root].first_descendant..=root).try_for_each(|front| self.eliminate(front))?;
         while let Some(parent) = fronts[root].parent {
-            let junction =
-                &junctions[junctions.partition_point(|junction| junction.front < parent)];
-            lock(&junction.updates).extend(stack.pop().map(|update| (root, update)));
-            if junction.waiting_for.fetch_sub(1, Ordering::AcqRel) > 1 {
+            if self.scratch.slots[parent].children_left.fetch_sub(1, Ordering::AcqRel) > 1 {
                 break;
             }
-            // In the order of the children, so that rounding does not depend on who came first.
-            let mut updates = std::mem::take(&mut *lock(&junction.updates));
-            updates.sort_unstable_by_key(|update| update.0);
-            stack.extend(updates.into_iter().map(|update| update.1));
-            self.eliminate(&fronts[parent], &mut stack)?;
+            self.eliminate(parent)?;
             root = parent;
         }
         Ok(())
     }
 
-    /// Replaces the updates of the front's children, on top of `stack`, by its own.
-    fn eliminate(&self, front: &Front, stack: &mut Vec<Lease<'a>>) -> Result<()> {
+    /// Uses up the updates of the front's children, and leaves its own.
+    fn eliminate(&self, index: usize) -> Result<()> {
+        let (front, Scratch { buffers, slots, .. }) = (&self.layout.fronts[index], self.scratch);
         let symmetric = self.upper.is_none();
         // SAFETY: the pivots and panels of different fronts are disjoint. Each front is in one
-        // subtree or is one junction, which only the task that counts it down to zero enters.
+        // task's subtree, or is entered only by the task that counts its children down to zero.
         let (pivots, lower, upper) = unsafe {
             let upper = self.upper.as_ref().map(|upper| upper.claim(front.panel()));
             (self.pivots.claim(front.pivots.clone()), self.lower.claim(front.panel()), upper)
         };
-        let mut scratch;
+        let mut stand_in = None;
         let upper = match upper {
             Some(upper) => {
                 self.assemble(front, upper, false);
                 upper
             }
-            None => {
-                scratch = self.buffers.lease::<T>(lower.len())?;
-                scratch.values()
-            }
+            None => stand_in.insert(buffers.take::<T>(lower.len())?).values(),
         };
         self.assemble(front, lower, true);
         let mut panels = Panels { lower, upper, pivots, height: front.height(), symmetric };
 
-        let base = stack.len() - front.children.len();
-        let places = |child: usize| {
-            let child = self.layout.children[front.children.start + child] as usize;
-            &self.layout.in_parent[self.layout.fronts[child].rows.clone()]
-        };
-        for (child, update) in stack[base..].iter_mut().enumerate() {
-            add_to_panels(&mut panels, places(child), update.values());
+        let children = self.layout.children[front.children.clone()].iter().map(|&child| {
+            let rows = self.layout.fronts[child as usize].rows.clone();
+            (lock(&slots[child as usize].update), &self.layout.in_parent[rows])
+        });
+        for (mut update, places) in children.clone() {
+            Update { values: update.values(), places }.add_to_panels(&mut panels);
         }
         // The product overwrites the update, so it needs no zeroing, and the children come after.
-        let mut own = self.buffers.lease::<T>(front.rows.len().pow(2))?;
+        let mut own = buffers.take::<T>(front.rows.len().pow(2))?;
         panels.eliminate(own.values())?;
-        for (child, mut update) in stack.drain(base..).enumerate() {
-            add_to_update(own.values::<T>(), front, symmetric, places(child), update.values());
+        for (mut update, places) in children {
+            Update { values: update.values(), places }.add_to_update(own.values(), &panels);
+            buffers.put_back(std::mem::take(&mut update));
         }
-        stack.push(own);
+        match front.parent {
+            Some(_) => *lock(&slots[index].update) = own,
+            None => buffers.put_back(own),
+        }
+        stand_in.into_iter().for_each(|buffer| buffers.put_back(buffer));
         Ok(())
     }
 
@@ -163,52 +170,5 @@ impl<'a, T: Scalar> Walk<'a, T> {
                 column[row as usize] = self.shift.shifted(a, e);
             }
         }
-    }
-}
-
-/// `target[places − skip] += source`
-#[inline(always)]
-fn scatter_add<T: Scalar>(target: &mut [T], places: &[u32], skip: usize, source: &[T]) {
-    for (&place, &value) in places.iter().zip(source) {
-        target[place as usize - skip] += value;
-    }
-}
-
-/// Adds the rows and columns of a child's update that meet the pivots.
-fn add_to_panels<T: Scalar>(panels: &mut Panels<T>, places: &[u32], update: &[T]) {
-    let (height, size) = (panels.height, places.len());
-    let on_pivots = places.partition_point(|&place| (place as usize) < panels.pivots.len());
-    for j in 0..on_pivots {
-        let target = &mut panels.lower[places[j] as usize * height..][..height];
-        scatter_add(target, &places[j..], 0, &update[j * size + j..]);
-    }
-    if panels.symmetric {
-        return;
-    }
-    // Rows of the update are columns of U. A few at a time, to use each cache line whole.
-    for first in (0..on_pivots).step_by(8) {
-        for j in first + 1..size {
-            for i in first..(first + 8).min(on_pivots).min(j) {
-                panels.upper[places[i] as usize * height + places[j] as usize] +=
-                    update[j * size + i];
-            }
-        }
-    }
-}
-
-/// Adds the rest of a child's update to the front's own.
-fn add_to_update<T: Scalar>(
-    own: &mut [T],
-    front: &Front,
-    symmetric: bool,
-    places: &[u32],
-    update: &[T],
-) {
-    let (k, r, size) = (front.pivots.len(), front.rows.len(), places.len());
-    let on_pivots = places.partition_point(|&place| (place as usize) < k);
-    for j in on_pivots..size {
-        let first = if symmetric { j } else { on_pivots };
-        let target = &mut own[(places[j] as usize - k) * r..][..r];
-        scatter_add(target, &places[first..], k, &update[j * size + first..]);
     }
 }

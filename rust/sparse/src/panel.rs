@@ -1,0 +1,83 @@
+//! The right-hand sides of one sweep.
+
+use crate::lanes::{MAX_LANES, prefetch_row, track_largest};
+use crate::support::{STRETCH, is_zero};
+use crate::{Rows, with_lanes};
+use std::ops::Range;
+
+/// How many rows ahead a pass in pivot order asks for the original row.
+pub(crate) const ROWS_AHEAD: usize = 16;
+
+/// Some columns of a right-hand side, read as the scalar type of the factorization.
+#[derive(Clone, Copy)]
+pub(crate) struct Panel<'a> {
+    pub block: Rows<'a>,
+    /// In numbers of the solution, of which a complex entry has two.
+    pub first: usize,
+    /// Whether the block is real and the solution complex.
+    pub widen: bool,
+}
+
+impl Panel<'_> {
+    /// The stretches of rows, each with whether the block is zero there.
+    #[inline(always)]
+    pub fn stretches(&self) -> impl Iterator<Item = (Range<usize>, bool)> {
+        let Rows { values, rows, width } = self.block;
+        (0..rows).step_by(STRETCH).map(move |first| {
+            let end = rows.min(first + STRETCH);
+            (first..end, is_zero(&values[first * width..end * width]))
+        })
+    }
+
+    #[inline(always)]
+    pub fn row<const N: usize>(&self, row: usize) -> [f64; N] {
+        let start = row * self.block.width;
+        if !self.widen {
+            return crate::lanes::load(self.block.values, start + self.first);
+        }
+        let real = &self.block.values[start + self.first / 2..][..N / 2];
+        let mut lanes = [0.0; N];
+        for entry in 0..N / 2 {
+            lanes[2 * entry] = real[entry];
+        }
+        lanes
+    }
+
+    /// Writes the panel over x, and returns the largest size in each of its `width` lanes.
+    pub fn copy(&self, x: &mut [f64], width: usize) -> [f64; MAX_LANES] {
+        with_lanes!(width, N => {
+            let (x, mut largest) = (x.as_chunks_mut::<N>().0, [0.0; N]);
+            for (rows, is_empty) in self.stretches() {
+                // Pages that are never written take no memory.
+                if !(is_empty && is_zero(x[rows.clone()].as_flattened())) {
+                    for row in rows {
+                        x[row] = self.row(row);
+                        track_largest(&mut largest, &x[row]);
+                    }
+                }
+            }
+            padded(largest)
+        })
+    }
+
+    /// The same in pivot order, with each row padded by zeros to a power of two.
+    pub fn gather(&self, order: Option<&[u32]>, x: &mut [f64], width: usize) -> [f64; MAX_LANES] {
+        let layout = (self.block.width, if self.widen { self.first / 2 } else { self.first });
+        with_lanes!(width, N => {
+            let mut largest = [0.0; N];
+            for (pivot, target) in x.chunks_exact_mut(N.next_power_of_two()).enumerate() {
+                prefetch_row::<N>(self.block.values, layout, order.unwrap_or_default(), pivot + ROWS_AHEAD);
+                let row = self.row::<N>(order.map_or(pivot, |order| order[pivot] as usize));
+                track_largest(&mut largest, &row);
+                target[..N].copy_from_slice(&row);
+                target[N..].fill(0.0);
+            }
+            padded(largest)
+        })
+    }
+}
+
+#[inline(always)]
+fn padded<const N: usize>(lanes: [f64; N]) -> [f64; MAX_LANES] {
+    std::array::from_fn(|lane| if lane < N { lanes[lane] } else { 0.0 })
+}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -60,11 +61,11 @@ class Diagnosis:
         self._done.add(key)
         return is_first
 
-    def check_mass(self, side: Side) -> None:
-        """Refuse a singular E."""
+    def check_mass(self, side: Side, meanwhile: Callable[[], object]) -> None:
+        """Refuse a singular E. `meanwhile` may be called while that is tested."""
         E = side.system.E
         if E is not None and self._is_first("mass", side):
-            evidence = why_singular(E, side.threads)
+            evidence = why_singular(E, side.threads, meanwhile)
             if evidence:
                 raise NoSolutionError(
                     f"singular E: {evidence}. That makes this a differential-algebraic model; "

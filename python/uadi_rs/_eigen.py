@@ -14,8 +14,8 @@ import numpy as np
 import scipy.linalg as la
 
 from ._arrays import Array, Matrix
+from ._linalg import EPS
 
-_EPS = float(np.finfo(float).eps)
 #: An entrywise condition number above this means singular to working precision.
 _SINGULAR_CONDITION = 2e14
 _FACTORIZATIONS = 6
@@ -118,6 +118,6 @@ class ClosedLoop:
         value = complex((y * Ax).sum()) / overlap
         sizes = abs(self.A) @ abs(x) + abs(value) * (abs(self.E) @ abs(x))
         sizes += abs(self.gain) @ (abs(self.C) @ abs(x))
-        rounding = 4 * _EPS * float((abs(y) * sizes).sum()) / abs(overlap)
+        rounding = 4 * EPS * float((abs(y) * sizes).sum()) / abs(overlap)
         misfit = float((abs(y) * abs(Ax - value * Ex)).sum()) / abs(overlap)
         return Eigenvalue(value, rounding + misfit, rounding) if np.isfinite(value) else None

@@ -13,9 +13,8 @@ from numpy.typing import ArrayLike
 
 from ._arrays import Array, weight
 from ._errors import FeedthroughError, InputError
+from ._linalg import EPS
 from ._system import System
-
-_EPS = float(np.finfo(float).eps)
 
 FAMILIES = (
     "lyapunov",
@@ -136,7 +135,7 @@ def _least_eigenvalue(matrix: Array) -> float:
 
 def _definite(value: object, name: str) -> Array:
     matrix = weight(value, name, symmetric=True)
-    if _least_eigenvalue(matrix) <= len(matrix) * _EPS:
+    if _least_eigenvalue(matrix) <= len(matrix) * EPS:
         raise InputError(f"{name} must be positive definite, but is singular or indefinite")
     return matrix
 
@@ -156,7 +155,7 @@ Weights = tuple[Array, Array, Array]
 
 def _gram_inverse(D: Array, needed: str) -> Array:
     """(D'D)⁻¹"""
-    if _least_eigenvalue(D.T @ D) <= 100 * _EPS:
+    if _least_eigenvalue(D.T @ D) <= 100 * EPS:
         raise InputError(f"D must {needed}, but is {'rank deficient' if D.any() else 'zero'}")
     return _inverse(D.T @ D)
 
@@ -175,9 +174,9 @@ def _minimum_phase(D: Array) -> Weights:
 def _positive_real(D: Array) -> Weights:
     _require_square(D)
     least = _least_eigenvalue(D + D.T)
-    if least < -100 * _EPS:
+    if least < -100 * EPS:
         raise FeedthroughError("the system is not passive: D + D' has a negative eigenvalue")
-    if least <= 100 * _EPS:
+    if least <= 100 * EPS:
         raise InputError("D + D' must be positive definite, but is singular")
     r = _inverse(D + D.T)
     return r, r, -r
@@ -185,7 +184,7 @@ def _positive_real(D: Array) -> Weights:
 
 def _bounded_real(D: Array) -> Weights:
     (p, m), size = D.shape, np.linalg.norm(D, 2)
-    if size >= 1 - 100 * _EPS:
+    if size >= 1 - 100 * EPS:
         raise FeedthroughError(f"the system is not contractive: ‖D‖ is {size:.6g}, not below 1")
     q = _inverse(np.eye(p) - D @ D.T)
     return _inverse(np.eye(m) - D.T @ D), -D.T @ q, -q

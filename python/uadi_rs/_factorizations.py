@@ -77,7 +77,7 @@ class Factorizations:
         if shift not in self.kept:
             keep_others = keep_others or self.outlives_runs
             # Drop the latest: of a cycle that does not fit, the start then stays for good.
-            while self.kept and not (keep_others and self._is_within_budget()):
+            while self.kept and not (keep_others and self.is_within_budget()):
                 self.kept.popitem()
             try:
                 self.kept[shift] = self.factor(shift)
@@ -89,7 +89,8 @@ class Factorizations:
             self.count += 1
         return self.kept[shift]
 
-    def _is_within_budget(self) -> bool:
+    def is_within_budget(self) -> bool:
+        """Whether all that are kept can stay beside one more."""
         if self.is_foreign:
             return len(self.kept) <= max(FOREIGN_KEPT, REUSE_BUDGET / (100 * self.pencil.entries))
         return self.analyse().factor_bytes * sum(map(steps_of, self.kept)) <= REUSE_BUDGET

@@ -9,6 +9,7 @@ import numpy as np
 
 from ._arrays import Array
 
+EPS = float(np.finfo(float).eps)
 _PROBES = 2
 _POWER_STEPS = 2
 
@@ -71,6 +72,9 @@ def times_kronecker(x: Array, weight: Array) -> Array:
     """x (I ⊗ weight)"""
     rows, (m, r) = len(x), weight.shape
     steps = x.shape[1] // m
+    if x.T.flags.c_contiguous and rows > 256:
+        # Long columns are used where they lie.
+        return (weight.T @ x.T.reshape(steps, m, rows)).reshape(steps * r, rows).T
     return (x.reshape(rows * steps, m) @ weight).reshape(rows, steps * r)
 
 

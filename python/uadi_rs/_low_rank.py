@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ._arrays import Array
-from ._linalg import norm2, probed_norm, row_ranges, triangle, triangle_of
+from ._linalg import EPS, norm2, probed_norm, row_ranges, triangle, triangle_of
 from ._side import Side
 
 
@@ -130,7 +130,7 @@ class LowRank:
             return norm2(abs(A) @ z), norm2(z if E is None else abs(E) @ z)
 
         (a1, e1), (a2, e2) = sizes(self.left, turned), sizes(self.right, probes)
-        return 4 * float(np.finfo(float).eps) * (a1 * e2 + e1 * a2)
+        return 4 * EPS * (a1 * e2 + e1 * a2)
 
     def principal(self) -> tuple[LowRank, Array]:
         """The same X with its directions in order of size, and its singular values."""
@@ -144,7 +144,7 @@ class LowRank:
         right = left if self.right is self.left else triangle_of(self.right.form())
         U, values, Vt = np.linalg.svd(left @ self.core @ right.T, full_matrices=False)
         # X = (X V̄) Σ⁻¹ (Ū' X) with Ū, V̄ its singular vectors; no inverse of a triangle is needed.
-        kept = values > np.finfo(float).eps * values[0]
+        kept = values > EPS * values[0]
         U, values, V = U[:, kept], values[kept], Vt[kept].T
         first = self.left.combined(self.core @ right.T @ V / values)
         second = self.right.combined(self.core.T @ left.T @ U / values)

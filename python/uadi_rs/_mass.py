@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg
@@ -15,8 +18,11 @@ _SMALL = 2000
 _ITERATIONS = 80
 
 
-def why_singular(E: Matrix, threads: int) -> str | None:
-    """The evidence that E is singular, or None if it is not."""
+def why_singular(E: Matrix, threads: int, meanwhile: Callable[[], object]) -> str | None:
+    """The evidence that E is singular, or None if it is not.
+
+    The test takes one thread. If it is a long one and there are more, `meanwhile` gets the others.
+    """
     E = sp.csc_array(E)
     n = E.shape[0]
     in_rows, in_columns = np.bincount(E.indices, minlength=n), np.diff(E.indptr)
@@ -28,13 +34,25 @@ def why_singular(E: Matrix, threads: int) -> str | None:
     # A column that holds only its diagonal entry is a factor of the determinant.
     coupled = np.flatnonzero((in_columns > 1) | (E.diagonal() == 0))
     rest = E if len(coupled) == n else E[:, coupled][coupled]
-    if not len(coupled) or (len(coupled) > _SMALL and _solves_a_random_system(rest)):
+    if not len(coupled):
+        return None
+    if len(coupled) > _SMALL and _beside(meanwhile, threads, lambda: _solves_a_random_system(rest)):
         return None
     if is_singular(abs(rest), lambda: ShiftedSolver(rest, threads=threads).factor(0.0)):
         return "it has no inverse in floating point"
     return None
 
 
+def _beside(other_work: Callable[[], object], threads: int, test: Callable[[], bool]) -> bool:
+    if threads == 1:
+        return test()
+    with ThreadPoolExecutor(1) as pool:
+        answer = pool.submit(test)
+        other_work()
+        return answer.result()
+
+
+@np.errstate(all="ignore")
 def _solves_a_random_system(E: Matrix) -> bool:
     """A mass matrix is well conditioned once scaled, so conjugate gradients solve it at once.
 

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ._arrays import Array, ComplexArray
+from ._folding import folded
 from ._side import Side
 from ._tracks import Track
 
@@ -29,14 +30,16 @@ class RitzModel:
     poles: ComplexArray
     vectors: ComplexArray
     residues: ComplexArray
-    #: `F Q − Q Q' F Q`, in sketched rows.
-    defect: Array
+    #: Both in sketched rows.
+    Q: Array
+    FQ: Array
     #: The input directions that the window follows.
     directions: int
 
     def misfit(self, index: int) -> float:
         """‖F y − λ y‖ for one Ritz pair."""
-        return float(la.norm(self.defect @ self.vectors[:, index]))
+        y = self.vectors[:, index]
+        return float(la.norm(self.FQ @ y - self.poles[index] * (self.Q @ y)))
 
 
 def ritz_model(track: Track, side: Side, columns: int, *, closed_loop: bool) -> RitzModel | None:
@@ -54,10 +57,9 @@ def ritz_model(track: Track, side: Side, columns: int, *, closed_loop: bool) -> 
     if directions < W.shape[1]:
         leading = np.linalg.eigh(W.T @ W).eigenvectors[:, -directions:]
     steps = min(side.steps, columns // directions)
-    AV, EV = track.window_sketches(side, steps, leading, closed_loop=closed_loop)
-    W = W @ leading
-    if len(W) < side.n:
-        AV, EV, W = (_folded(x, columns) for x in (AV, EV, W))
+    folds = _folds(columns) if len(W) < side.n else 1
+    AV, EV = track.window_sketches(side, steps, leading, folds, closed_loop=closed_loop)
+    W = folded(W, folds) @ leading
     sizes = abs(EV).max(axis=0, initial=0.0)
     live = sizes > 1e-290
     if not (live.any() and np.isfinite(AV).all() and np.isfinite(EV).all()):
@@ -68,17 +70,14 @@ def ritz_model(track: Track, side: Side, columns: int, *, closed_loop: bool) -> 
     rank = int((abs(R.diagonal()) > _RANK_TOLERANCE * abs(R[0, 0])).sum())
     Q = Q[:, :rank]
     FQ = la.blas.dtrsm(1.0, R[:rank, :rank], AV[:, order[:rank]], side=1)
-    projected = Q.T @ FQ
     try:
-        poles, vectors = (x.astype(complex) for x in np.linalg.eig(projected))
+        poles, vectors = (x.astype(complex) for x in np.linalg.eig(Q.T @ FQ))
         residues = np.linalg.solve(vectors, Q.T @ W).astype(complex)
     except np.linalg.LinAlgError:
         return None
-    return RitzModel(poles, vectors, residues, FQ - Q @ projected, directions)
+    return RitzModel(poles, vectors, residues, Q, FQ, directions)
 
 
-def _folded(sketch: Array, columns: int) -> Array:
-    """A shorter sketch that is still long enough for so many columns: buckets added together."""
-    folds = 4 if columns <= 64 else 2 if columns <= 128 else 1
-    width = sketch.shape[1]
-    return np.asarray(sketch.T.reshape(width, 2, folds, -1).sum(axis=2).reshape(width, -1).T)
+def _folds(columns: int) -> int:
+    """How many times shorter a sketch may be and still serve so many columns."""
+    return 4 if columns <= 64 else 2 if columns <= 128 else 1

@@ -6,6 +6,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -82,11 +83,13 @@ class Run:
 
     @contextmanager
     def _phase(self, name: str) -> Iterator[None]:
-        start = time.perf_counter()
+        """Book the time of a block, less that of the phases inside it."""
+        start, booked = time.perf_counter(), sum(self.seconds.values())
         try:
             yield
         finally:
-            self.seconds[name] += time.perf_counter() - start
+            inside = sum(self.seconds.values()) - booked
+            self.seconds[name] += time.perf_counter() - start - inside
 
     def iterate(self) -> None:
         """Step until every equation is done, the steps run out, or the callback stops the run."""
@@ -94,7 +97,8 @@ class Run:
         with self._phase("checks"):
             for side in self.sides.values():
                 if not side.steps:
-                    self.diagnosis.check_mass(side)
+                    # The ordering begins on one thread, which leaves room for this.
+                    self.diagnosis.check_mass(side, meanwhile=partial(self._analyse, side))
         blocked: set[str] = set()
         with progress_bar(self.options.tol, shown=self.options.progress) as show:
             while unfinished := self._unfinished():
@@ -120,12 +124,15 @@ class Run:
                 if not self._is_healthy(unfinished):
                     return
 
+    def _analyse(self, side: Side) -> None:
+        if not self.solvers[side.name].is_foreign:
+            with self._phase("analysis"):
+                self.solvers[side.name].analyse()
+
     def _choose(self, due: list[Side], unfinished: list[Track]) -> list[tuple[Side, complex]]:
         """The next shift of each side that has room for it."""
         for side in due:
-            if not self.solvers[side.name].is_foreign:
-                with self._phase("analysis"):
-                    self.solvers[side.name].analyse()
+            self._analyse(side)
         with self._phase("shifts"):
             chosen = due and self.schedule.next_shifts(
                 due, lambda group, memory: self._state(group, memory, unfinished)
@@ -281,7 +288,7 @@ class Run:
         for solver in self.solvers.values():
             solver.release()
         for side in self.sides.values():
-            side.basis.release()
+            side.release()
         if after_interruption:
             self.tracks = {
                 name: new_track(x.problem, self.sides) for name, x in self.tracks.items()

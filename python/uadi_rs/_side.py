@@ -10,6 +10,7 @@ import numpy as np
 from . import _native
 from ._arrays import Array, Matrix, steps_of
 from ._errors import InputError
+from ._folding import FoldedProducts
 from ._linalg import largest_entry
 from ._system import System
 
@@ -116,6 +117,15 @@ class Side:
             parts = [self.basis.sketch(False, 0), self.basis.sketch(True, 0), self.sketched_input]
             self._sketches = np.vstack([part.T for part in parts]).T
         return self._sketches
+
+    @cached_property
+    def folded_products(self) -> FoldedProducts:
+        return FoldedProducts(self.basis)
+
+    def release(self) -> None:
+        """Free what only further steps would use."""
+        self.basis.release()
+        vars(self).pop("folded_products", None)
 
     @cached_property
     def _output_columns(self) -> Array:

@@ -14,7 +14,8 @@ import numpy as np
 from . import _native
 from ._arrays import Array, require_memory, steps_of
 from ._equations import OTHER_SIDE, Problem
-from ._linalg import norm2, product_norm, times_kronecker, with_identity
+from ._folding import folded
+from ._linalg import EPS, norm2, product_norm, times_kronecker, with_identity
 from ._low_rank import LowRank, Span
 from ._side import Side
 from ._weights import Realization, Recursion, basis_realization
@@ -66,15 +67,15 @@ class Track(ABC):
         return side.basis.residual_sketch(len(side.shifts))
 
     def window_sketches(
-        self, side: Side, steps: int, directions: Array, *, closed_loop: bool
+        self, side: Side, steps: int, directions: Array, folds: int, *, closed_loop: bool
     ) -> tuple[Array, Array]:
-        """(Θ A Y, Θ E Y), where Y combines the columns of each of the latest steps as `directions`
-        combines those of W. With `closed_loop`, A stands for `A − gain C`."""
-        first = side.width - side.m * steps
-        AV, EV = (
-            times_kronecker(side.basis.sketch(mass, first), directions) for mass in (False, True)
+        """(Θ A Y, Θ E Y), folded, where Y combines the columns of each of the latest steps as
+        `directions` combines those of W. With `closed_loop`, A stands for `A − gain C`."""
+        latest = slice(side.width - side.m * steps, None)
+        AY, EY = (
+            times_kronecker(x[:, latest], directions) for x in side.folded_products.get(folds)
         )
-        return AV, EV
+        return AY, EY
 
     def relative(self, first: Array, second: Array) -> float:
         """‖first second'‖ over the norm of the constant term."""
@@ -114,7 +115,7 @@ def _product_scale(first: Array, second: Array) -> float:
     """√‖first second'‖, or 0 if the product cancels to rounding."""
     sizes = np.array([norm2(first[:, [j]]) * norm2(second[:, [j]]) for j in range(first.shape[1])])
     norm = product_norm(first, second)
-    return math.sqrt(norm) if norm > 4 * np.finfo(float).eps * sizes.sum() else 0.0
+    return math.sqrt(norm) if norm > 4 * EPS * sizes.sum() else 0.0
 
 
 class IndefiniteTrack(LyapunovTrack):
@@ -143,6 +144,7 @@ class WeightedTrack(Track):
     def _restart(self) -> None:
         self.recursion = Recursion(self.problem.R, self.problem.F, self.problem.Q)
         self.history, self._absorbed = [], 0
+        self._residual_sketch: Array | None = None
 
     @cached_property
     def scale(self) -> float:
@@ -171,23 +173,29 @@ class WeightedTrack(Track):
             self._absorbed += 1
             yield steps_of(shift), self.recursion.reduced_input()
 
+    def note_residual(self, steps: int, reached: Array) -> None:
+        """Take `Θ E V B̂ M` after a shift that `absorb` has yielded."""
+        sketch = self._residual_sketch = self.sketched_input - reached
+        self.history += [self.relative(sketch, sketch)] * steps
+
     def residual_sketch(self, side: Side) -> Array:
-        reached = side.basis.combine_sketch(True, self.recursion.reduced_input())
-        return self.sketched_input - reached
+        return self.sketched_input if self._residual_sketch is None else self._residual_sketch
 
     def window_sketches(
-        self, side: Side, steps: int, directions: Array, *, closed_loop: bool
+        self, side: Side, steps: int, directions: Array, folds: int, *, closed_loop: bool
     ) -> tuple[Array, Array]:
         recursion = self.recursion
-        if self.is_waiting or not (closed_loop and recursion.uses_outputs):
-            return super().window_sketches(side, steps, recursion.M @ directions, closed_loop=False)
+        if not (closed_loop and recursion.uses_outputs):
+            directions = recursion.M @ directions
+            return super().window_sketches(side, steps, directions, folds, closed_loop=False)
         # The latest columns of the equation's own factor are solves with its closed loop. Those
         # of V are not, and under a high gain their Ritz values say little.
         T = recursion.latest_coordinates(np.kron(np.eye(steps), directions).astype(np.float64))
-        AY, EY = (side.basis.combine_sketch(mass, T) for mass in (False, True))
-        gain = side.basis.combine_sketch(True, recursion.reduced_feedback())
-        gain += side.sketched_input @ self.problem.F
-        return AY - gain @ (self.outputs() @ T), EY
+        AV, EV = (x[:, : len(T)] for x in side.folded_products.get(folds))
+        gain = (
+            EV @ recursion.reduced_feedback() + folded(side.sketched_input, folds) @ self.problem.F
+        )
+        return AV @ T - gain @ (self.outputs() @ T), EV @ T
 
     def residual_factors(self) -> tuple[Array, Array]:
         (factor,) = weighted_residual_factors([self])
@@ -207,10 +215,11 @@ def catch_up_all(tracks: list[Track]) -> None:
     """Bring tracks up to their bases, with one product on each sketch for all their estimates."""
     news: dict[Side, list[tuple[WeightedTrack, int, Array]]] = defaultdict(list)
     for track in tracks:
-        if not isinstance(track, WeightedTrack):
+        if isinstance(track, WeightedTrack):
+            for step in track.absorb():
+                news[track.side].append((track, *step))
+        else:
             track.catch_up()
-        elif not track.is_waiting:
-            news[track.side] += [(track, *step) for step in track.absorb()]
     for side, steps in news.items():
         ends = [0, *accumulate(reduced.shape[1] for _, _, reduced in steps)]
         inputs = np.zeros((ends[-1], side.width))
@@ -218,8 +227,7 @@ def catch_up_all(tracks: list[Track]) -> None:
             inputs[first : first + reduced.shape[1], : len(reduced)] = reduced.T
         reached = side.basis.combine_sketch(True, inputs.T)
         for first, (weighted, count, reduced) in zip(ends, steps, strict=False):
-            sketch = weighted.sketched_input - reached[:, first : first + reduced.shape[1]]
-            weighted.history += [weighted.relative(sketch, sketch)] * count
+            weighted.note_residual(count, reached[:, first : first + reduced.shape[1]])
 
 
 def weighted_residual_factors(tracks: list[WeightedTrack]) -> list[Array]:
@@ -253,11 +261,19 @@ class SpectralTrack(WeightedTrack):
             self._restart()
             self.catch_up()
 
+    # While it waits it takes in nothing, and the Lyapunov equation of its side steers for it.
+
+    def absorb(self) -> Iterator[tuple[int, Array]]:
+        return iter(()) if self.is_waiting else super().absorb()
+
     def residual_sketch(self, side: Side) -> Array:
-        # While it waits, the Lyapunov residual of its side stands in for its own.
-        return (
-            Track.residual_sketch(self, side) if self.is_waiting else super().residual_sketch(side)
-        )
+        return (Track if self.is_waiting else WeightedTrack).residual_sketch(self, side)
+
+    def window_sketches(
+        self, side: Side, steps: int, directions: Array, folds: int, *, closed_loop: bool
+    ) -> tuple[Array, Array]:
+        kind = Track if self.is_waiting else WeightedTrack
+        return kind.window_sketches(self, side, steps, directions, folds, closed_loop=closed_loop)
 
     def outputs(self) -> Array:
         self._outputs = self.side.extended(self._outputs, self._columns)

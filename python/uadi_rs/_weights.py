@@ -9,7 +9,7 @@ import scipy.linalg as la
 
 from . import _native
 from ._arrays import Array, steps_of
-from ._linalg import kronecker_times, times_kronecker, with_identity
+from ._linalg import EPS, kronecker_times, times_kronecker, with_identity
 
 
 def signed_root(matrix: Array) -> tuple[Array, Array]:
@@ -17,7 +17,7 @@ def signed_root(matrix: Array) -> tuple[Array, Array]:
     scale = np.sqrt(abs(matrix).max(axis=0, initial=0.0))
     scale[scale == 0] = 1.0
     values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
-    kept = abs(values) > len(values) * np.finfo(float).eps * abs(values).max(initial=0.0)
+    kept = abs(values) > len(values) * EPS * abs(values).max(initial=0.0)
     return np.sqrt(abs(values[kept]))[:, None] * vectors.T[kept] * scale, np.sign(values[kept])
 
 

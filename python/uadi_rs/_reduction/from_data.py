@@ -29,12 +29,11 @@ from .._diagnosis import NO_SOLUTION
 from .._equations import family_weights
 from .._errors import AccuracyWarning, InputError, NoSolutionError
 from .._interpolation import interpolant
-from .._linalg import with_identity
+from .._linalg import EPS, with_identity
 from .._system import System, feedthrough
 from .._weights import Recursion, basis_realization
 
 _FAMILIES = ("lyapunov", "lqg", "hinf", "minimum_phase", "positive_real", "bounded_real")
-_EPS = float(np.finfo(float).eps)
 #: An estimated relative error in H above this draws a warning.
 _DETERMINED = 1e-8
 #: How much larger than all others a point must be for G there to stand for D.
@@ -89,7 +88,7 @@ def from_samples(
     vectors = _eigenvectors(canonical, points)
     with np.errstate(all="ignore"):
         H = np.linalg.solve(vectors.T, (samples - D).reshape(len(points), -1))
-        noise = _EPS * abs(np.linalg.inv(vectors.T)) @ abs(samples).reshape(len(points), -1)
+        noise = EPS * abs(np.linalg.inv(vectors.T)) @ abs(samples).reshape(len(points), -1)
     doubt = noise.max() / (abs(H).max() or np.inf)
     if doubt < _DETERMINED and abs(H.imag).max() > 1e-3 * abs(H).max():
         raise InputError("the samples are not those of a real system: G(s̄) must be conj(G(s))")
@@ -137,7 +136,7 @@ def from_response(
     fit, _, _, singular = np.linalg.lstsq(states / scales, outputs)
     misfit = np.linalg.norm(states / scales @ fit - outputs) / (np.linalg.norm(outputs) or 1.0)
     least = singular[-1] if len(singular) == states.shape[1] else 0.0
-    doubt = max(_EPS, float(misfit)) * singular[0] / least if least else np.inf
+    doubt = max(EPS, float(misfit)) * singular[0] / least if least else np.inf
     advice = "use one experiment an input, lightly damped shifts, and only settled samples"
     _warn_if_undetermined(doubt / 100, "the responses", advice)
 

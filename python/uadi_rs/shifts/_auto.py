@@ -29,6 +29,8 @@ _CHARGE_WHEN_SLOW = 0.25
 _BROKEN_PROMISES = 2
 #: A complex factorization over a real one.
 _COMPLEX_COST = 3.0
+#: A shift on the grid will serve several turns, and each bears this much of its factorization.
+_SHARE_ON_GRID = 0.2
 #: No step is believed to leave less than this of the residual, whatever the model says.
 _LEAST_LEFT = 3e-3
 
@@ -45,6 +47,30 @@ class _Promise:
     def was_kept(self, state: State) -> bool:
         now = state.residuals.get(self.equation, 0.0)
         return now <= self.residual * math.exp(-0.3 * self.gain)
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """Real shifts in geometric progression. Those taken freely leave uneven gaps, and each wide
+    gap costs a step in every round of reuse."""
+
+    anchor: float
+    #: The logarithm of the ratio between neighbours.
+    spacing: float
+
+    @staticmethod
+    def for_cost(anchor: float, cost: float) -> _Grid:
+        """For a factorization that costs so many steps.
+
+        A round of shifts with spacing h leaves about 4 exp(−π²/h) of the residual, so ten digits
+        cost `cost/h + 23/(π² − h ln 4)` for each unit of log λ. This h is near the minimum of that.
+        """
+        return _Grid(anchor, 1.3 * min(cost, 10.0) ** (1 / 3))
+
+    def snapped(self, shifts: ComplexArray) -> ComplexArray:
+        """With each real shift moved to the nearest point."""
+        places = np.round(np.log(abs(shifts) / self.anchor) / self.spacing)
+        return np.where(shifts.imag == 0, -self.anchor * np.exp(self.spacing * places), shifts)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +113,9 @@ class Auto:
         # The eigenvalue problem grows with the cube of the window, so a wide one serves more steps.
         rank = len(model.poles)
         steps = rank // 8 if window > 2 * _FIRST_WINDOW else rank // (12 * model.directions)
-        shifts, gain = _plan(model, kept, charge, max(1, steps))
+        is_on_grid = reuses and not is_slow and solver.is_within_budget()
+        grid = _Grid.for_cost(abs(side.shifts[0]), cost) if is_on_grid else None
+        shifts, gain = _plan(model, kept, charge, max(1, steps), grid)
         if set(shifts) <= set(kept):
             memory["promise"] = _Promise(track.name, track.estimate, gain)
         return shifts or side.shifts[-1:]
@@ -103,7 +131,7 @@ def _largest_window(side: Side) -> int:
 
 
 def _plan(
-    model: RitzModel, kept: list[complex], charge: float, steps: int
+    model: RitzModel, kept: list[complex], charge: float, steps: int, grid: _Grid | None = None
 ) -> tuple[list[complex], float]:
     """Shifts for so many steps, each the best for its work after those before it; and their gain.
 
@@ -113,11 +141,12 @@ def _plan(
     left = (abs(model.residues) ** 2).sum(axis=1)
     ritz = mirrored(poles[poles.imag >= 0])
     # The best real shift for a complex pole is minus its modulus, and it takes one step, not two.
-    candidates = np.concatenate([kept, ritz, -abs(ritz[ritz.imag != 0])])
+    fresh = np.concatenate([ritz, -abs(ritz[ritz.imag != 0])])
+    candidates = np.concatenate([kept, grid.snapped(fresh) if grid else fresh])
     if not (len(candidates) and 0 < left.sum() < np.inf):
         return [], 0.0
     lengths = np.where(candidates.imag != 0, 2, 1)
-    setup = charge * np.where(lengths == 2, _COMPLEX_COST, 1.0)
+    setup = charge * np.where(lengths == 2, _COMPLEX_COST, _SHARE_ON_GRID if grid else 1.0)
     setup[: len(kept)] = 0.0
     factors = np.nan_to_num(abs(damping(candidates, poles)) ** 2, nan=1.0)
     shifts: list[complex] = []
@@ -142,13 +171,11 @@ class Replay:
         track, side = state._worst()
         if not side.steps:
             return self.shifts
-        model = ritz_model(track, side, _FIRST_WINDOW, closed_loop=True)
         own_steps = side.steps - sum(map(steps_of, self.shifts))
-        if (
-            model is None
-            or "window" in state.memory
-            or (own_steps >= _SLOW_STEPS and _is_slow(track))
-        ):
-            state.memory.setdefault("window", _FIRST_WINDOW)
-            return Auto().next_shifts(state)
-        return _plan(model, list(dict.fromkeys(self.shifts)), 1e12, 2)[0] or self.shifts
+        has_stalled = own_steps >= _SLOW_STEPS and _is_slow(track)
+        if not (has_stalled or state.memory.get("replayed")):
+            model = ritz_model(track, side, _FIRST_WINDOW, closed_loop=True)
+            if model is not None:
+                return _plan(model, list(dict.fromkeys(self.shifts)), 1e12, 2)[0] or self.shifts
+        state.memory["replayed"] = True
+        return Auto().next_shifts(state)

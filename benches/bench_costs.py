@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ import pytest
 import scipy.sparse as sp
 from measuring import ALL_17, WORKLOADS, timed, with_peak
 from scipy.sparse.linalg import expm_multiply
+from threadpoolctl import threadpool_limits
 
 import uadi_rs as ua
 from uadi_rs import models
@@ -24,6 +26,7 @@ def test_seventeen_over_two(in_turns: Any) -> None:
     result = in_turns(
         lambda: ua.solve(system, shifts=shifts, **ALL_17),
         lambda: ua.solve(system, "lyapunov", shifts=shifts),
+        rounds=9,
     )
     assert len(result) == 17
 
@@ -46,13 +49,25 @@ def test_truncations_over_solve(ours: Any, notes: dict[str, Any]) -> None:
 @pytest.mark.parametrize("workload", ["convection", "cube", "rail"])
 def test_two_threads_over_one(in_turns: Any, workload: str) -> None:
     run = partial(ua.solve, WORKLOADS[workload](), "lyapunov")
-    assert in_turns(partial(run, threads=2), partial(run, threads=1)).converged
+    assert in_turns(partial(run, threads=2), partial(run, threads=1), rounds=11).converged
+
+
+@pytest.mark.parametrize("work", ["dense products", "reading memory"])
+def test_what_the_machine_gains(in_turns: Any, work: str) -> None:
+    """Two jobs that share nothing, side by side and one after the other: the best case."""
+    arrays = [np.ones((800, 800) if work == "dense products" else 2**25) for _ in range(2)]
+
+    def job(x: Any) -> float:
+        return sum(float(np.max(x @ x)) for _ in range(6))
+
+    with threadpool_limits(1), ThreadPoolExecutor(2) as pool:
+        in_turns(lambda: sum(pool.map(job, arrays)), lambda: sum(map(job, arrays)), rounds=11)
 
 
 @pytest.mark.parametrize("workload", ["rail", "convection"])
 def test_reuse_over_none(in_turns: Any, workload: str) -> None:
     run = partial(ua.solve, WORKLOADS[workload](), "lyapunov")
-    stats = in_turns(run, partial(run, shifts=ua.shifts.Auto(reuse=False)), rounds=3).stats
+    stats = in_turns(run, partial(run, shifts=ua.shifts.Auto(reuse=False))).stats
     assert 3 * stats.factorizations <= stats.steps
 
 

@@ -13,10 +13,12 @@ from scipy.sparse.linalg import splu
 import uadi_rs as ua
 
 MESHES = {
-    "2-D, symmetric": (300, 2, 0),
-    "2-D, unsymmetric": (300, 2, 200),
-    "3-D, symmetric": (24, 3, 0),
-    "3-D, unsymmetric": (24, 3, 20),
+    "300^2, symmetric": (300, 2, 0),
+    "300^2, unsymmetric": (300, 2, 200),
+    "24^3, symmetric": (24, 3, 0),
+    "24^3, unsymmetric": (24, 3, 20),
+    "30^3, symmetric": (30, 3, 0),
+    "30^3, unsymmetric": (30, 3, 20),
 }
 
 

@@ -21,6 +21,7 @@ COSTS = {
     "seventeen_over_two": "all 17 equations, over the two Lyapunov ones with the same shifts",
     "truncations_over_solve": "seven truncations to order 20, over the solve of all 17",
     "two_threads_over_one": "two threads, over one",
+    "what_the_machine_gains": "the same for two NumPy jobs that share nothing",
     "reuse_over_none": "reusing factorizations, over not",
     "ten_times_the_states": "ten times the states, over the workload",
     "expm_action_over_expm_multiply": "`expm_action`, over SciPy's `expm_multiply`",
@@ -87,7 +88,12 @@ def tables(groups: dict[str, list[Row]]) -> Iterator[tuple[list[str], list[list[
         ],
     )
     others = [
-        ("`lqg` on the rail, against pyMOR's RADI", x, "pymor", "ours")
+        (
+            f"`lqg` on the rail, against pyMOR's RADI (residuals {accuracy(x)[0]})",
+            x,
+            "pymor",
+            "ours",
+        )
         for x in groups.get("lqg", [])
     ]
     others += [
@@ -119,7 +125,7 @@ def tables(groups: dict[str, list[Row]]) -> Iterator[tuple[list[str], list[list[
         ["mesh and shift", "ours", "`splu`", "PARDISO", "backward error"],
         [
             [
-                ", ".join(x["case"].rsplit("-", 1)),
+                ", ".join(x["case"].rsplit("-", 1)).replace("^2", "²").replace("^3", "³"),
                 seconds(x["ours"]),
                 against(x, "splu"),
                 against(x, "pardiso"),

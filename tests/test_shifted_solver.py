@@ -80,6 +80,28 @@ def test_each_path_is_taken(name, method):
     assert factorization._native.method == method
 
 
+@pytest.mark.parametrize("meshes", [[(190, 2)], [(18, 3)], [(90, 2), (7, 2), (13, 3), (70, 2)]])
+@pytest.mark.parametrize("shift", [-3.0, -2 + 50j])
+def test_solves_split_between_threads_need_no_fallback(meshes, shift):
+    A, E = (sp.block_diag(x) for x in zip(*(mesh(*size) for size in meshes), strict=True))
+    B, M = np.random.default_rng(0).normal(size=(A.shape[0], 3)), A + shift * E
+    one, two = (ua.ShiftedSolver(A, E, threads=threads).factor(shift) for threads in (1, 2))
+    for trans, matrix in ((False, M), (True, M.T)):
+        X = two.solve(B, trans)
+        assert abs(matrix @ X - B).max() < 1e-14 * (abs(matrix) @ abs(X) + abs(B)).max()
+        assert relative(X, one.solve(B, trans)) < 1e-13
+    assert one._native.method == two._native.method == "multifrontal"
+
+
+@pytest.mark.parametrize("where", [0, 20_001, 49_998])
+def test_an_unstable_pivot_is_mended_in_any_part_of_the_rows(where):
+    A = sp.lil_array(sp.eye_array(50_000))
+    A[where : where + 2, where : where + 2] = [[1e-11, 1.3], [0.7, 1.0]]
+    b = np.random.default_rng(0).uniform(1, 2, 50_000)
+    x = ua.ShiftedSolver(A).factor(0.0).solve(b)
+    assert abs(A @ x - b).max() < 1e-13
+
+
 def test_bad_arguments():
     solver = ua.ShiftedSolver(np.diag([1.0, 2.0]))
     with pytest.raises(np.linalg.LinAlgError, match="singular"):
@@ -162,3 +184,17 @@ def test_a_long_chain_gives_the_solution_of_a_short_one():
     long, short = (ua.solve(models.ladders(x), "lqg") for x in (30_000, 300))
     assert long["lqg.P"].true_residual() <= 1e-10
     assert long["lqg.Q"].gain[0, :100] == pytest.approx(short["lqg.Q"].gain[0, :100], abs=1e-9)
+
+
+@pytest.mark.parametrize("m", [1, 5])
+def test_estimates_follow_the_true_residual_when_the_rows_are_split(m):
+    n, rng = 50_021, np.random.default_rng(0)
+    A = sp.diags_array([0.3, -3.0, 1.0], offsets=(-1, 0, 1), shape=(n, n))
+    system = ua.System(A, rng.normal(size=(n, m)), rng.normal(size=(2, n)) / n)
+    options = {"shifts": [-2.0, -3 + 1j], "max_steps": 3, "check": False}
+    one, two = (ua.solve(system, "lqg.P", threads=threads, **options) for threads in (1, 2))
+    longer = two.extend(max_steps=1, check=False)["lqg.P"]
+    assert np.array_equal(one["lqg.P"].history, two["lqg.P"].history)
+    first = ua.solve(system, "lqg.P", **options | {"max_steps": 1})["lqg.P"]
+    assert longer.history[0] == pytest.approx(first.true_residual(), rel=0.2)
+    assert longer.residual == pytest.approx(longer.true_residual(), rel=1e-3)

@@ -29,6 +29,15 @@ def test_reuse_is_repeatable_whatever_the_threads_and_saves_factorizations():
     assert fresh.stats.factorizations > 2 * two.stats.factorizations
 
 
+def test_reused_real_shifts_are_evenly_spread_and_cost_few_steps():
+    system = models.diffusion(150, 2)
+    result = ua.solve(system, "lyapunov")
+    gaps = np.diff(np.unique(np.log(-result.shifts.alpha.real)))
+    assert gaps / gaps.min() == pytest.approx(np.round(gaps / gaps.min()))
+    fresh = ua.solve(system, "lyapunov", shifts=shifts.Auto(reuse=False))
+    assert 3 * result.stats.factorizations <= result.stats.steps <= 1.3 * fresh.stats.steps
+
+
 @pytest.mark.parametrize("system", [unsymmetric(m=2, p=3), models.diffusion(60, 2, 50)], ids=repr)
 @pytest.mark.parametrize(
     ("letters", "factor"),

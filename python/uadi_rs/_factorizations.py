@@ -70,7 +70,8 @@ class Factorizations:
         """A new factorization, which is neither kept nor counted."""
         if self.is_foreign:
             return self._foreign.factor(shift if shift.imag else shift.real)
-        return Factorization(self.analyse().factor(shift, self.threads), self.system.n)
+        native = self.analyse().factor(shift, self.threads)
+        return Factorization(native, self.system.n, self.threads)
 
     def fetch(self, shift: complex, *, keep_others: bool) -> Any:
         """The factorization for a step."""

@@ -49,14 +49,15 @@ class ShiftedSolver:
         value = numeric(shift, "the shift")
         if value.ndim:
             raise InputError(f"the shift must be one number, but its shape is {value.shape}")
-        return Factorization(self._analysis.factor(complex(value), self._threads), self._n)
+        native = self._analysis.factor(complex(value), self._threads)
+        return Factorization(native, self._n, self._threads)
 
 
 class Factorization:
     """`A + shift·E`, factored. Made by `ShiftedSolver.factor`."""
 
-    def __init__(self, native: _native.Factorization, n: int) -> None:
-        self._native, self._n = native, n
+    def __init__(self, native: _native.Factorization, n: int, threads: int = 1) -> None:
+        self._native, self._n, self._threads = native, n, threads
 
     def solve(self, B: ArrayLike, trans: bool = False) -> NDArray[Any]:
         """Solve with the matrix, or with its plain transpose, for a vector or many columns."""
@@ -67,5 +68,5 @@ class Factorization:
             )
         is_complex = b.dtype.kind == "c"
         block = np.require(b.reshape(self._n, -1), complex if is_complex else float, ["C", "A"])
-        x = self._native.solve(block.view(np.float64), is_complex, bool(trans))
+        x = self._native.solve(block.view(np.float64), is_complex, bool(trans), self._threads)
         return (x.view(complex) if is_complex or self._native.is_complex else x).reshape(b.shape)

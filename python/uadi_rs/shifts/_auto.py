@@ -110,11 +110,17 @@ class Auto:
         if is_broken:
             kept = [shift for shift in kept if shift not in side.shifts[-2:]]
         charge = min(cost, _CHARGE_WHEN_SLOW if is_slow else _LARGEST_CHARGE) if reuses else 0.0
-        # The eigenvalue problem grows with the cube of the window, so a wide one serves more steps.
-        rank = len(model.poles)
-        steps = rank // 8 if window > 2 * _FIRST_WINDOW else rank // (12 * model.directions)
         is_on_grid = reuses and not is_slow and solver.is_within_budget()
         grid = _Grid.for_cost(abs(side.shifts[0]), cost) if is_on_grid else None
+        # The eigenvalue problem grows with the cube of the window, so a wide one serves more steps.
+        # So does one that need only choose between points of a grid, above all on a real spectrum.
+        if window > 2 * _FIRST_WINDOW:
+            poles_per_step = 8
+        else:
+            poles_per_step = model.directions * (
+                12 if not grid else 4 if solver.pencil.symmetric else 8
+            )
+        steps = len(model.poles) // poles_per_step
         shifts, gain = _plan(model, kept, charge, max(1, steps), grid)
         if set(shifts) <= set(kept):
             memory["promise"] = _Promise(track.name, track.estimate, gain)

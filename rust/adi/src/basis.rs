@@ -2,11 +2,12 @@
 
 use crate::{Columns, Shift, sketch};
 use faer::{Mat, MatRef};
+use std::ops::Range;
 use std::sync::Arc;
 use uadi_sparse::lanes::{load, panels};
-use uadi_sparse::support::{STRETCH, is_zero};
+use uadi_sparse::support::{STRETCH, is_zero, rows_per_task};
 use uadi_sparse::{
-    Block, Error, Factorization, Pencil, PencilRows, Result, Rows, Workspace, with_lanes,
+    Block, Error, Factorization, Pencil, PencilRows, Result, Rows, Workspace, threads, with_lanes,
 };
 
 /// Columns beyond this size are refused: their squares would overflow.
@@ -109,8 +110,12 @@ impl Basis {
     /// The same, given `x = (A + αE)⁻¹ B⊥`.
     pub fn advance_with(&mut self, shift: Shift, mut x: Block) -> Result<()> {
         self.check_shape(shift, &x)?;
-        let mut live = x.values.chunks_mut(STRETCH * x.width).filter(|stretch| !is_zero(stretch));
-        if !live.all(|stretch| make_real(shift, stretch, x.width)) {
+        let tasks = x.values.chunks_mut(rows_per_task(x.rows) * x.width).collect();
+        let are_in_range = threads::map(tasks, |rows: &mut [f64]| {
+            let mut live = rows.chunks_mut(STRETCH * x.width).filter(|stretch| !is_zero(stretch));
+            live.all(|stretch| make_real(shift, stretch, x.width))
+        });
+        if are_in_range.contains(&false) {
             return Err(Error::Overflow);
         }
         self.append(shift, x)
@@ -135,23 +140,26 @@ impl Basis {
             .iter_mut()
             .zip(residual.chunks(STRETCH * m))
             .for_each(|(live, b)| *live |= !is_zero(b));
-        let mut residual_sketch = Mat::zeros(sketch::height(n), m);
+        let (mut residual_sketch, share) = (Mat::zeros(sketch::height(n), m), rows_per_task(n));
         for (first, width) in panels(v.width) {
             let live = m.saturating_sub(first).min(width);
-            with_lanes!(width, N => {
-                let [av, ev, updated] = if (m, v.width) == (N, N) {
+            let tasks = (0..n).step_by(share).zip(residual.chunks_mut(share * m)).collect();
+            let parts = threads::map(tasks, |(top, residual)| {
+                let (rows, is_live) = (top..n.min(top + share), &is_live[..]);
+                with_lanes!(width, N => if (m, v.width) == (N, N) {
                     // The same call, but its strides are constants.
                     let v = Rows { width: N, ..v.view() };
-                    step_panel::<N>(matrix, v, 0, gain, (residual, N), &is_live)
+                    step_panel::<N>(matrix, v, (rows, 0), gain, (residual, N), is_live)
                 } else {
-                    step_panel::<N>(matrix, v.view(), first, gain, (residual, m), &is_live)
-                };
-                for (sketch, sums) in self.sketches.iter_mut().zip([av, ev]) {
-                    (0..N).for_each(|lane| sketch.extend(sums.iter().map(|row| row[lane])));
-                }
-                let part = Mat::from_fn(updated.len(), live, |row, lane| updated[row][lane]);
-                residual_sketch.subcols_mut(first.min(m), live).copy_from(part);
+                    step_panel::<N>(matrix, v.view(), (rows, first), gain, (residual, m), is_live)
+                })
             });
+            let [av, ev, updated] = parts.into_iter().reduce(added).unwrap_or_default();
+            for (sketch, sums) in self.sketches.iter_mut().zip([av, ev]) {
+                (0..width).for_each(|lane| sketch.extend(sums[lane..].iter().step_by(width)));
+            }
+            let updated = MatRef::from_row_major_slice(&updated, sketch::height(n), width);
+            residual_sketch.subcols_mut(first.min(m), live).copy_from(updated.subcols(0, live));
         }
         self.residual_sketches.push(residual_sketch);
         self.columns.push(v);
@@ -160,28 +168,35 @@ impl Basis {
     }
 }
 
-/// For N columns of v from `first` on: updates those of the residual, which has m, and returns
-/// the sketches of `A v`, `E v` and the residual.
+fn added(mut sums: [Vec<f64>; 3], more: [Vec<f64>; 3]) -> [Vec<f64>; 3] {
+    for (sum, more) in sums.iter_mut().zip(more) {
+        sum.iter_mut().zip(more).for_each(|(entry, value)| *entry += value);
+    }
+    sums
+}
+
+/// For some rows of v and N columns from `first` on: updates `residual`, which is those rows of m
+/// columns, and returns their share in the sketches of `A v`, `E v` and the residual, by rows.
 #[inline(always)]
 fn step_panel<const N: usize>(
     matrix: PencilRows,
     v: Rows,
-    first: usize,
+    (rows, first): (Range<usize>, usize),
     gain: f64,
     (residual, m): (&mut [f64], usize),
     is_live: &[bool],
-) -> [Vec<[f64; N]>; 3] {
+) -> [Vec<f64>; 3] {
     // l is zero under the second half of a pair.
-    let live = m.saturating_sub(first).min(N);
+    let (live, top) = (m.saturating_sub(first).min(N), rows.start);
     sketch::apply(
-        v.rows,
+        (rows, v.rows),
         |stretch| is_live[stretch],
         #[inline(always)]
         |rows, [av, ev, updated]| {
             for (row, (av, ev)) in rows.clone().zip(av.iter_mut().zip(&mut *ev)) {
                 [*av, *ev] = matrix.products::<N>(row, v, first);
             }
-            let old = residual[rows.start * m..rows.end * m].chunks_exact_mut(m);
+            let old = residual[(rows.start - top) * m..(rows.end - top) * m].chunks_exact_mut(m);
             for (b, (ev, updated)) in old.zip(ev.iter().zip(updated)) {
                 for lane in 0..N {
                     if lane < live {
@@ -192,6 +207,7 @@ fn step_panel<const N: usize>(
             }
         },
     )
+    .map(Vec::into_flattened)
 }
 
 /// Turns rows of x into those of v: `g x`, or `g [Re x + δ Im x, √(1 + δ²) Im x]` with `δ = a/b` for a pair.
@@ -222,7 +238,7 @@ fn sketch_of(x: Rows) -> Mat<f64> {
     let mut out = Mat::zeros(sketch::height(x.rows), x.width);
     for (first, width) in panels(x.width) {
         with_lanes!(width, N => {
-            let [sums] = sketch::apply::<N, 1>(x.rows, |_| true, #[inline(always)] |rows, [run]| {
+            let [sums] = sketch::apply::<N, 1>((0..x.rows, x.rows), |_| true, #[inline(always)] |rows, [run]| {
                 rows.zip(run).for_each(|(row, out)| *out = load(x.values, row * x.width + first));
             });
             out.subcols_mut(first, N).copy_from(Mat::from_fn(sums.len(), N, |i, j| sums[i][j]));

@@ -28,11 +28,11 @@ fn random_bits(counter: usize) -> u64 {
     bits ^ (bits >> 31)
 }
 
-/// Θ times K matrices of N columns at once. `fill` is asked for each run of their rows once, in
-/// order, except in the stretches that `is_live` rules out, where they are zero.
+/// What `rows` add to Θ times K matrices of n rows and N columns. They begin with a stretch. `fill`
+/// is asked for each run of them, except in the stretches that `is_live` rules out as zero.
 #[inline(always)]
 pub(crate) fn apply<const N: usize, const K: usize>(
-    n: usize,
+    (rows, n): (Range<usize>, usize),
     is_live: impl Fn(usize) -> bool,
     mut fill: impl FnMut(Range<usize>, &mut [[[f64; N]; RUN]; K]),
 ) -> [Vec<[f64; N]>; K] {
@@ -41,20 +41,20 @@ pub(crate) fn apply<const N: usize, const K: usize>(
     let mut sums: [_; K] = std::array::from_fn(|_| vec![[0.0; N]; 2 * HALF]);
     let mut values = [[[0.0; N]; RUN]; K];
     let is_identity = height(n) == n;
-    for (run, first) in (0..n).step_by(RUN).enumerate() {
+    for first in rows.clone().step_by(RUN) {
         if !is_live(first / STRETCH) {
             continue;
         }
-        if first + RUN > n {
+        if first + RUN > rows.end {
             values = [[[0.0; N]; RUN]; K];
         }
-        fill(first..n.min(first + RUN), &mut values);
+        fill(first..rows.end.min(first + RUN), &mut values);
         if is_identity {
             (0..K).for_each(|k| sums[k][first..first + RUN].copy_from_slice(&values[k]));
             continue;
         }
         for half in 0..2 {
-            let bits = random_bits(2 * run + half);
+            let bits = random_bits(2 * (first / RUN) + half);
             let bucket = half * HALF + (bits >> RUN) as usize % BUCKETS;
             let weights = weights::<N>(bits);
             for k in 0..K {

@@ -109,9 +109,10 @@ impl Factorization {
         b: MatrixIn,
         b_is_complex: bool,
         transposed: bool,
+        threads: usize,
     ) -> PyResult<Matrix<'py>> {
         let b = rows(&b)?;
         let solve = || self.0.solve(b, b_is_complex, transposed, &mut Workspace::default());
-        Ok(from_block(py, compute(py, 1, solve)?))
+        Ok(from_block(py, compute(py, threads, solve)?))
     }
 }

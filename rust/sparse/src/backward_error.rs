@@ -1,9 +1,11 @@
 //! How far a computed solution is from solving `M x = b`, with `M = A + σE`.
 
-use crate::lanes::{add_scaled, track_largest};
+use crate::lanes::{MAX_LANES, add_scaled, padded, track_largest};
 use crate::panel::Panel;
 use crate::scalar::Scalar;
-use crate::{PencilRows, with_lanes};
+use crate::support::{STRETCH, rows_per_task};
+use crate::{PencilRows, threads, with_lanes};
+use std::ops::Range;
 
 /// The largest `‖b − M x‖∞ / ‖ |M| |x| + |b| ‖∞` over the columns, with the rows as they are and
 /// with the rows equilibrated, so that neither large rows nor large columns can hide an error.
@@ -14,13 +16,38 @@ pub(crate) fn measure<T: Scalar>(
     b: Panel,
     x: &[f64],
     width: usize,
-    mut residual: Option<&mut [f64]>,
+    residual: Option<&mut [f64]>,
 ) -> f64 {
-    with_lanes!(width, N => {
-        let residual = residual.as_mut().map(|values| values.as_chunks_mut().0);
-        kernel::<T, N>(matrix, shift, b, x.as_chunks().0, residual)
-    })
+    let (n, is_live) = (b.block.rows, matrix.live_stretches(x, width));
+    let share = rows_per_task(n);
+    let mut residuals = residual.map(|values| values.chunks_mut(share * width));
+    let task =
+        |first: usize| (first..n.min(first + share), residuals.as_mut().and_then(Iterator::next));
+    let found = threads::map((0..n).step_by(share).map(task).collect(), |(rows, residual)| {
+        with_lanes!(width, N => {
+            let residual = residual.map(|values| values.as_chunks_mut().0);
+            kernel::<T, N>(matrix, shift, b, x.as_chunks().0, (rows, &is_live), residual)
+        })
+    });
+    let mut largest = Largest::default();
+    for part in found {
+        let Some(part) = part else { return f64::INFINITY };
+        for (total, part) in largest.as_flattened_mut().iter_mut().zip(part.as_flattened()) {
+            track_largest(total, part);
+        }
+    }
+    let ([errors, sizes], mut worst) = (largest, 0.0f64);
+    for (error, size) in errors.iter().zip(&sizes) {
+        for (error, size) in error.chunks(T::PARTS).zip(size.chunks(T::PARTS)) {
+            // A zero column gives 0/0, which `max` ignores.
+            worst = worst.max(error.iter().sum::<f64>() / size.iter().sum::<f64>());
+        }
+    }
+    worst
 }
+
+/// `[|b − M x|, |M| |x| + |b|]` at their largest, each as it is and equilibrated, for each lane.
+type Largest = [[[f64; MAX_LANES]; 2]; 2];
 
 /// `1 / x` to within an eighth, by negating the exponent: enough to equilibrate a row.
 #[inline(always)]
@@ -28,22 +55,22 @@ fn rough_reciprocal(x: f64) -> f64 {
     f64::from_bits((2 * 1f64.to_bits()).saturating_sub(x.to_bits()))
 }
 
+/// For some rows, of which `residual` holds only these. `None` if x is not finite.
 #[inline(always)]
 fn kernel<T: Scalar, const N: usize>(
     matrix: PencilRows,
     shift: T,
     b: Panel,
     x: &[[f64; N]],
+    (rows, is_live): (Range<usize>, &[bool]),
     mut residual: Option<&mut [[f64; N]]>,
-) -> f64 {
+) -> Option<Largest> {
     let (mut errors, mut sizes) = ([[0.0; N]; 2], [[0.0; N]; 2]);
-    let mut not_finite = [0.0; N];
-    for ((rows, b_is_zero), is_live) in
-        b.stretches().zip(matrix.live_stretches(x.as_flattened(), N))
-    {
-        if b_is_zero && !is_live {
+    let (mut not_finite, first) = ([0.0; N], rows.start);
+    for (rows, b_is_zero) in b.stretches(rows) {
+        if b_is_zero && !is_live[rows.start / STRETCH] {
             if let Some(residual) = &mut residual {
-                residual[rows].fill([0.0; N]);
+                residual[rows.start - first..rows.end - first].fill([0.0; N]);
             }
             continue;
         }
@@ -64,19 +91,10 @@ fn kernel<T: Scalar, const N: usize>(
             track_largest(&mut sizes[1], &size.map(|value| value * weight));
             add_scaled(&mut not_finite, 0.0, &size);
             if let Some(residual) = &mut residual {
-                residual[row] = r;
+                residual[row - first] = r;
             }
         }
     }
-    if not_finite.iter().any(|value| value.is_nan()) {
-        return f64::INFINITY;
-    }
-    let mut worst = 0.0f64;
-    for (error, size) in errors.iter().zip(&sizes) {
-        for (error, size) in error.chunks(T::PARTS).zip(size.chunks(T::PARTS)) {
-            // A zero column gives 0/0, which `max` ignores.
-            worst = worst.max(error.iter().sum::<f64>() / size.iter().sum::<f64>());
-        }
-    }
-    worst
+    let is_finite = !not_finite.iter().any(|value| value.is_nan());
+    is_finite.then(|| [errors.map(padded), sizes.map(padded)])
 }

@@ -43,6 +43,12 @@ pub fn load<const N: usize>(values: &[f64], start: usize) -> [f64; N] {
     values[start..start + N].try_into().expect("the slice has N entries")
 }
 
+/// `lanes`, followed by zeros.
+#[inline(always)]
+pub(crate) fn padded<const N: usize>(lanes: [f64; N]) -> [f64; MAX_LANES] {
+    std::array::from_fn(|lane| if lane < N { lanes[lane] } else { 0.0 })
+}
+
 /// `y += a x`. A processor without fused multiply-add emulates it, slowly but to the same bits.
 #[inline(always)]
 pub fn add_scaled<const N: usize>(y: &mut [f64; N], a: f64, x: &[f64; N]) {

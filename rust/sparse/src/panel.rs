@@ -1,6 +1,6 @@
 //! The right-hand sides of one sweep.
 
-use crate::lanes::{MAX_LANES, prefetch_row, track_largest};
+use crate::lanes::{MAX_LANES, padded, prefetch_row, track_largest};
 use crate::support::{STRETCH, is_zero};
 use crate::{Rows, with_lanes};
 use std::ops::Range;
@@ -19,12 +19,12 @@ pub(crate) struct Panel<'a> {
 }
 
 impl Panel<'_> {
-    /// The stretches of rows, each with whether the block is zero there.
+    /// The stretches in `rows`, each with whether the block is zero there.
     #[inline(always)]
-    pub fn stretches(&self) -> impl Iterator<Item = (Range<usize>, bool)> {
-        let Rows { values, rows, width } = self.block;
-        (0..rows).step_by(STRETCH).map(move |first| {
-            let end = rows.min(first + STRETCH);
+    pub fn stretches(&self, rows: Range<usize>) -> impl Iterator<Item = (Range<usize>, bool)> {
+        let Rows { values, width, .. } = self.block;
+        rows.clone().step_by(STRETCH).map(move |first| {
+            let end = rows.end.min(first + STRETCH);
             (first..end, is_zero(&values[first * width..end * width]))
         })
     }
@@ -47,7 +47,7 @@ impl Panel<'_> {
     pub fn copy(&self, x: &mut [f64], width: usize) -> [f64; MAX_LANES] {
         with_lanes!(width, N => {
             let (x, mut largest) = (x.as_chunks_mut::<N>().0, [0.0; N]);
-            for (rows, is_empty) in self.stretches() {
+            for (rows, is_empty) in self.stretches(0..x.len()) {
                 // Pages that are never written take no memory.
                 if !(is_empty && is_zero(x[rows.clone()].as_flattened())) {
                     for row in rows {
@@ -75,9 +75,4 @@ impl Panel<'_> {
             padded(largest)
         })
     }
-}
-
-#[inline(always)]
-fn padded<const N: usize>(lanes: [f64; N]) -> [f64; MAX_LANES] {
-    std::array::from_fn(|lane| if lane < N { lanes[lane] } else { 0.0 })
 }

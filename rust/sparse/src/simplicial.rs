@@ -189,7 +189,7 @@ impl Triangular for Simplicial {
         self.rows.len()
     }
 
-    fn widest_front(&self) -> usize {
+    fn scratch_rows(&self) -> usize {
         0
     }
 

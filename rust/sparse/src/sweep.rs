@@ -27,7 +27,7 @@ pub(crate) trait Triangular {
     fn order(&self) -> Option<&[u32]>;
     fn stored_entries(&self) -> usize;
     /// How many rows of scratch the substitutions need.
-    fn widest_front(&self) -> usize;
+    fn scratch_rows(&self) -> usize;
 
     /// `x ← L⁻¹ x`
     fn forward<T: Scalar, const N: usize>(
@@ -70,7 +70,7 @@ impl<T: Scalar, S: Triangular> Sweep<'_, T, S> {
     ) -> Result<()> {
         let (lanes, order) = (width.next_power_of_two(), self.layout.order());
         let in_place = lanes == width && order.is_none();
-        let front = self.layout.widest_front() * lanes;
+        let front = self.layout.scratch_rows() * lanes;
         let len = front + if in_place { 0 } else { self.pivots.len() * lanes };
         let room = memory::scratch(&mut space.values, len + 8, "a solve")?;
         // Rows that straddle cache lines would cost every access twice.

@@ -73,7 +73,16 @@ pub fn for_each<T: Send>(
     }
 }
 
-/// The same for borrowed items.
+/// The outcome of `work` for every item, in order.
+pub fn map<T: Send, R: Send>(items: Vec<T>, work: impl Fn(T) -> R + Sync + Send) -> Vec<R> {
+    if count() > 1 && items.len() > 1 {
+        items.into_par_iter().with_max_len(1).map(work).collect()
+    } else {
+        items.into_iter().map(work).collect()
+    }
+}
+
+/// [`for_each`] for borrowed items.
 pub fn for_each_of<T: Sync>(
     items: &[T],
     work: impl Fn(&T) -> Result<()> + Sync + Send,

@@ -7,11 +7,13 @@ mod buffers;
 mod dense;
 mod extend_add;
 mod numeric;
+mod parts;
 mod product;
 mod substitution;
 mod symbolic;
 
 pub(crate) use numeric::Scratch;
+use parts::Part;
 use std::ops::Range;
 
 pub(crate) struct Multifrontal {
@@ -19,9 +21,7 @@ pub(crate) struct Multifrontal {
     order: Vec<u32>,
     /// In postorder.
     fronts: Vec<Front>,
-    /// The rows of each front below its pivots, rising.
-    rows: Vec<u32>,
-    /// Where each of `rows` stands in the parent's front.
+    /// For each front, where its rows below the pivots stand in the parent's front.
     in_parent: Vec<u32>,
     children: Vec<u32>,
     /// For each pivot, its range of `entries`.
@@ -29,12 +29,13 @@ pub(crate) struct Multifrontal {
     /// The entries of the pencil on and below each pivot: (row in the front, position in the pencil).
     entries: Vec<(u32, u32)>,
     stored_entries: usize,
-    widest_front: usize,
+    /// The fronts as the substitutions take them.
+    whole: Part,
 }
 
 struct Front {
     pivots: Range<usize>,
-    /// Its range of `Multifrontal::rows`.
+    /// Its range of `Multifrontal::in_parent`.
     rows: Range<usize>,
     /// Its range of `Multifrontal::children`.
     children: Range<usize>,

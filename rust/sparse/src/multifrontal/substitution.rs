@@ -1,9 +1,11 @@
 //! Forward and back substitution through the fronts, a few columns of a panel at a time.
 
 use super::Multifrontal;
-use crate::lanes::{add_scaled, flushed, prefetch, times_j};
+use super::parts::Share;
+use crate::lanes::{add_scaled, flushed, prefetch, times_j, vectorized};
 use crate::scalar::Scalar;
 use crate::sweep::Triangular;
+use crate::threads;
 
 /// The factor is fetched this many bytes ahead: its columns are too short for the hardware to see
 /// the stream, above all backwards.
@@ -35,11 +37,10 @@ impl Triangular for Multifrontal {
         self.stored_entries
     }
 
-    fn widest_front(&self) -> usize {
-        self.widest_front
+    fn scratch_rows(&self) -> usize {
+        self.whole.scratch_rows
     }
 
-    #[inline(always)]
     fn forward<T: Scalar, const N: usize>(
         &self,
         lower: &[T],
@@ -47,26 +48,9 @@ impl Triangular for Multifrontal {
         scratch: &mut [[f64; N]],
         floor: &[f64; N],
     ) {
-        let step = columns_at_once::<T, N>();
-        for front in &self.fronts {
-            let (k, height, panel) = (front.pivots.len(), front.height(), &lower[front.panel()]);
-            let (local, rows) = (&mut scratch[..height], &self.rows[front.rows.clone()]);
-            local[..k].copy_from_slice(&x[front.pivots.clone()]);
-            for (value, &row) in local[k..].iter_mut().zip(rows) {
-                *value = x[row as usize];
-            }
-            for j in (0..k).step_by(step) {
-                let columns = &panel[j * height + j..];
-                by_columns!(step.min(k - j), push_down(columns, height, &mut local[j..], floor));
-            }
-            x[front.pivots.clone()].copy_from_slice(&local[..k]);
-            for (value, &row) in local[k..].iter().zip(rows) {
-                x[row as usize] = *value;
-            }
-        }
+        self.up_from(Share { part: &self.whole, x, border: &mut [] }, scratch, lower, floor);
     }
 
-    #[inline(always)]
     fn backward<T: Scalar, const N: usize>(
         &self,
         upper: &[T],
@@ -75,21 +59,104 @@ impl Triangular for Multifrontal {
         scratch: &mut [[f64; N]],
         floor: &[f64; N],
     ) {
-        let step = columns_at_once::<T, N>();
-        for front in self.fronts.iter().rev() {
+        let share = Share { part: &self.whole, x, border: &mut [] };
+        self.down_from(share, scratch, (upper, pivots), floor);
+    }
+}
+
+impl Multifrontal {
+    /// Forward substitution in a subtree. Its border gets what is to be added to the rows above.
+    fn up_from<T: Scalar, const N: usize>(
+        &self,
+        mut share: Share<[f64; N]>,
+        scratch: &mut [[f64; N]],
+        lower: &[T],
+        floor: &[f64; N],
+    ) {
+        threads::map(share.divide(scratch), |(below, room)| {
+            self.up_from(below, room, lower, floor)
+        });
+        share.border.fill([0.0; N]);
+        vectorized(
+            #[inline(always)]
+            || self.forward_in_part(share, scratch, lower, floor),
+        );
+    }
+
+    #[inline(always)]
+    fn forward_in_part<T: Scalar, const N: usize>(
+        &self,
+        mut share: Share<[f64; N]>,
+        scratch: &mut [[f64; N]],
+        lower: &[T],
+        floor: &[f64; N],
+    ) {
+        let (part, step) = (share.part, columns_at_once::<T, N>());
+        for (_, places, border, _) in part.rooms(scratch) {
+            share.pair(
+                places,
+                border,
+                #[inline(always)]
+                |row, sum| add_scaled(row, 1.0, sum),
+            );
+        }
+        for (index, places) in &part.fronts {
+            let front = &self.fronts[*index];
+            let (k, height, panel) = (front.pivots.len(), front.height(), &lower[front.panel()]);
+            let (local, first) = (&mut scratch[..height], front.pivots.start - part.pivots.start);
+            local[..k].copy_from_slice(&share.x[first..first + k]);
+            share.pair(places, &mut local[k..], |row, local| *local = *row);
+            for j in (0..k).step_by(step) {
+                let columns = &panel[j * height + j..];
+                by_columns!(step.min(k - j), push_down(columns, height, &mut local[j..], floor));
+            }
+            share.x[first..first + k].copy_from_slice(&local[..k]);
+            share.pair(places, &mut local[k..], |row, local| *row = *local);
+        }
+    }
+
+    /// Back substitution in a subtree, whose border holds the solution in the rows above.
+    fn down_from<T: Scalar, const N: usize>(
+        &self,
+        mut share: Share<[f64; N]>,
+        scratch: &mut [[f64; N]],
+        factors: (&[T], &[T]),
+        floor: &[f64; N],
+    ) {
+        let own = Share { part: share.part, x: &mut *share.x, border: &mut *share.border };
+        vectorized(
+            #[inline(always)]
+            || self.backward_in_part(own, scratch, factors, floor),
+        );
+        let parts = share.divide(scratch);
+        threads::map(parts, |(below, room)| self.down_from(below, room, factors, floor));
+    }
+
+    #[inline(always)]
+    fn backward_in_part<T: Scalar, const N: usize>(
+        &self,
+        mut share: Share<[f64; N]>,
+        scratch: &mut [[f64; N]],
+        (upper, pivots): (&[T], &[T]),
+        floor: &[f64; N],
+    ) {
+        let (part, step) = (share.part, columns_at_once::<T, N>());
+        for (index, places) in part.fronts.iter().rev() {
+            let front = &self.fronts[*index];
             let (k, height, panel) = (front.pivots.len(), front.height(), &upper[front.panel()]);
-            let local = &mut scratch[..height];
-            for (value, pivot) in local.iter_mut().zip(front.pivots.clone()) {
-                *value = pivots[pivot].product(&x[pivot]);
+            let (local, first) = (&mut scratch[..height], front.pivots.start - part.pivots.start);
+            for (i, pivot) in pivots[front.pivots.clone()].iter().enumerate() {
+                local[i] = pivot.product(&share.x[first + i]);
             }
-            for (value, &row) in local[k..].iter_mut().zip(&self.rows[front.rows.clone()]) {
-                *value = x[row as usize];
-            }
+            share.pair(places, &mut local[k..], |row, local| *local = *row);
             for j in (0..k).step_by(step).rev() {
                 let columns = &panel[j * height + j..];
                 by_columns!(step.min(k - j), pull_up(columns, height, &mut local[j..], floor));
             }
-            x[front.pivots.clone()].copy_from_slice(&local[..k]);
+            share.x[first..first + k].copy_from_slice(&local[..k]);
+        }
+        for (_, places, border, _) in part.rooms(scratch) {
+            share.pair(places, border, |row, copy| *copy = *row);
         }
     }
 }

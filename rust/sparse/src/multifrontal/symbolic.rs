@@ -1,5 +1,6 @@
 //! From an elimination tree to fronts, and the index maps that assemble them.
 
+use super::parts::Forest;
 use super::{Front, Multifrontal};
 use crate::etree::{NONE, Tree, inverse, postorder};
 use crate::pencil::Pattern;
@@ -137,18 +138,8 @@ impl Multifrontal {
             in_parent.resize(rows.len(), 0);
             fronts.push(front);
         }
-        let widest_front = fronts.iter().map(Front::height).max().unwrap_or(0);
+        let whole = Forest { fronts: &fronts, children: &children, rows: &rows }.cut();
         let stored_entries = offset;
-        Self {
-            order,
-            fronts,
-            rows,
-            in_parent,
-            children,
-            entry_starts,
-            entries,
-            stored_entries,
-            widest_front,
-        }
+        Self { order, fronts, in_parent, children, entry_starts, entries, stored_entries, whole }
     }
 }

@@ -9,6 +9,8 @@ use initial_partition::{PART_A, PART_B};
 /// Fixed, so that the ordering does not depend on the number of threads.
 const PARALLEL_LEVELS: u32 = 3;
 const SMALLEST_SPLIT: usize = 1000;
+/// First cuts to choose from. These levels decide most of the fill, so they get more than the rest.
+const TRIALS: usize = 10;
 
 /// `None` if the partitioner gives up.
 pub(super) fn order(pattern: &Pattern) -> Option<Vec<u32>> {
@@ -16,7 +18,7 @@ pub(super) fn order(pattern: &Pattern) -> Option<Vec<u32>> {
 }
 
 fn options() -> MetisOptions {
-    MetisOptions { niparts: 5, fm_passes: 8, ..Default::default() }
+    MetisOptions { niparts: 2, fm_passes: 8, nd_to_amd_switch: 300, ..Default::default() }
 }
 
 fn dissect(pattern: &Pattern, levels: u32) -> Option<Vec<u32>> {
@@ -56,7 +58,7 @@ fn bisect(graph: &Graph) -> Vec<u8> {
     let coarsest = graphs[levels.len()];
     let half = coarsest.vwgt.iter().map(|&weight| i64::from(weight)).sum::<i64>() / 2;
 
-    let trials = (0..2 * options.niparts).map(|_| {
+    let trials = (0..TRIALS).map(|_| {
         let mut labels = initial_partition::initial_bisect_ggp(coarsest, &mut random, half);
         (fm_refine::refine_bisection(coarsest, &mut labels, imbalance, passes), labels)
     });

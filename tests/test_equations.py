@@ -7,6 +7,8 @@ import scipy.linalg as la
 from cases import NAMES, changed, dense, dense_residual, exact, relative, stated, unsymmetric
 
 import uadi_rs as ua
+from uadi_rs._linalg import norm2, product_norm
+from uadi_rs._low_rank import sketched_residuals
 
 MIXED = [-1.0, -3 + 4j, -10.0, -30 + 2j, -80.0, -6 + 7j, -2 + 2j]
 RICCATI = [x for x in NAMES if x.split(".")[0] not in ("lyapunov", "indefinite", "sylvester")]
@@ -191,6 +193,16 @@ def test_sketched_residuals_of_a_large_model_are_the_true_ones(options):
         assert solution.residual == pytest.approx(solution.true_residual(), rel=0.05)
 
 
+@pytest.mark.parametrize("max_steps", [4, 7])
+def test_the_check_of_the_residual_sees_all_of_it(system, options, max_steps):
+    shifts = {"alpha": [-2, -3 + 4j], "beta": [-5 + 1j]}
+    result = ua.solve(system, shifts=shifts, max_steps=max_steps, check=False, **options)
+    assert len(result) == 17
+    candidates = [track.low_rank() for track in result._record.tracks.values()]
+    for name, seen in zip(result._record.tracks, sketched_residuals(candidates), strict=True):
+        assert seen == pytest.approx(result[name].true_residual(), rel=1e-2), name
+
+
 @pytest.mark.parametrize("name", ["lyapunov.P", "lqg.Q", "indefinite.P", "sylvester"])
 def test_compress(system, options, name):
     solution = ua.solve(system, name, shifts=[-3.0, -30.0], **options)[name]
@@ -210,3 +222,13 @@ def test_cheap_control_with_many_outputs_takes_no_more_steps(R):
     system = ua.models.diffusion(50, 2, 0, ports=6)
     solution = ua.riccati(system.A, system.B, system.C, E=system.E, R=R * np.eye(6), max_steps=70)
     assert solution.true_residual() < 1e-9
+
+
+@pytest.mark.parametrize("size", [1e-140, 1.0, 1e140])
+@pytest.mark.parametrize("left_over", [1.0, 1e-2, 1e-9])
+def test_norms_of_products_that_cancel_or_are_far_from_one(size, left_over):
+    x, y, z = np.random.default_rng(0).normal(size=(3, 300, 2))
+    left, right = np.hstack([x, -x, left_over * z]), np.hstack([y, y, x])
+    wanted = left_over * la.norm(z @ x.T, 2)
+    assert product_norm(size * left, right) == pytest.approx(size * wanted, rel=1e-5, abs=0)
+    assert norm2(size * left) == pytest.approx(size * la.norm(left, 2), rel=1e-13, abs=0)

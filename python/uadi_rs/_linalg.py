@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ._arrays import Array
 
@@ -18,14 +19,35 @@ def largest_entry(x: Array) -> float:
     return float(max(x.max(initial=0.0), -x.min(initial=0.0)))
 
 
+def _gram(x: Array) -> Array | None:
+    """x' x, unless that comes near overflow or underflow."""
+    with np.errstate(all="ignore"):
+        gram = x.T @ x
+        return gram if 1e-200 < gram.trace() < 1e200 else None
+
+
+def _eigen(symmetric: Array, *, with_vectors: bool = False) -> tuple[Array, Array]:
+    """`eigh` without the overhead, which is most of the time for a few columns."""
+    values, vectors, failure = lapack.dsyev(symmetric, compute_v=with_vectors)
+    if failure:
+        raise np.linalg.LinAlgError("the eigenvalues did not converge")
+    return values, vectors
+
+
+def largest_eigenvalue(symmetric: Array) -> float:
+    """Infinite unless all entries are finite."""
+    return float(_eigen(symmetric)[0][-1]) if np.isfinite(symmetric).all() else math.inf
+
+
 def norm2(x: Array) -> float:
     """The 2-norm of a matrix with few columns."""
+    gram = _gram(x)
+    if gram is not None:
+        return math.sqrt(_eigen(gram)[0][-1])
     peak = largest_entry(x)
     if peak == 0 or not math.isfinite(peak):
         return 0.0 if peak == 0 else math.inf
-    if not 1e-100 < peak < 1e100:
-        return peak * norm2(x / peak)
-    return math.sqrt(np.linalg.eigvalsh(x.T @ x)[-1])
+    return peak * norm2(x / peak)
 
 
 def row_ranges(rows: int, width: int) -> Iterator[slice]:
@@ -48,24 +70,40 @@ def triangle_of(x: Array) -> Array:
 
 def product_norm(left: Array, right: Array) -> float:
     """‖left right'‖₂, for matrices with few columns."""
+    first, second = _gram(left), _gram(right)
+    if first is not None and second is not None:
+        sizes = first.trace(), second.trace()
+        values, vectors = _eigen(first / sizes[0], with_vectors=True)
+        root = vectors * np.sqrt(abs(values))
+        square = _eigen(root.T @ (second / sizes[1]) @ root)[0][-1]
+        # Squares lose half the digits, so a product that nearly cancels takes the long way.
+        if square > 1e-6:
+            return math.sqrt(square * sizes[0]) * math.sqrt(sizes[1])
     if not (np.isfinite(left).all() and np.isfinite(right).all()):
         return math.inf
     return norm2(triangle_of(left) @ triangle_of(right).T)
 
 
-def probed_norm(factors: list[Array]) -> float:
-    """The 2-norm of a product, from a few seeded probes: a lower bound, rarely off by a third."""
-    x = np.random.default_rng(0).standard_normal((factors[-1].shape[1], _PROBES))
-    size = 0.0
-    for chain in [factors[::-1], [factor.T for factor in factors]] * _POWER_STEPS:
-        x = np.linalg.qr(x).Q
-        for factor in chain:
-            # For so few columns, a matrix product spends most of its time packing the factor.
-            x = np.column_stack([factor @ column for column in x.T])
-        size = norm2(x)
-        if size in (0, math.inf):
-            break
-    return size
+def probed_norms(left: Array, cores: Sequence[Callable[..., Array]], right: Array) -> list[float]:
+    """‖left K right'‖₂ for each K, from a few seeded probes: a lower bound, rarely off by a third.
+
+    Each K is a function that gives `x K`, or `x K'` if `transposed`. All of them share the passes
+    over `left` and `right`.
+    """
+    probes = [np.random.default_rng(0).standard_normal((len(right), _PROBES))] * len(cores)
+    for source, target, transposed in [(right, left, True), (left, right, False)] * _POWER_STEPS:
+        unit = np.hstack([np.linalg.qr(x).Q for x in probes])
+        parts = np.vsplit(_times_few(source.T, unit).T, len(cores))
+        small = [core(x, transposed=transposed) for core, x in zip(cores, parts, strict=True)]
+        probes = np.hsplit(_times_few(target, np.vstack(small).T), len(cores))
+    return [norm2(x) for x in probes]
+
+
+def _times_few(matrix: Array, x: Array) -> Array:
+    if x.shape[1] > _PROBES:
+        return matrix @ x
+    # For so few columns, a matrix product spends most of its time packing the matrix.
+    return np.column_stack([matrix @ column for column in x.T])
 
 
 def times_kronecker(x: Array, weight: Array) -> Array:

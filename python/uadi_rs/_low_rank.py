@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ._arrays import Array
-from ._linalg import EPS, norm2, probed_norm, row_ranges, triangle, triangle_of
+from ._linalg import EPS, norm2, probed_norms, row_ranges, triangle, triangle_of
 from ._side import Side
 
 
@@ -38,6 +39,10 @@ class Span:
         """Y V T, given Y V."""
         products = products[:, : self.width]
         return products if self.T is None else products @ self.T
+
+    def spread(self, x: Array) -> Array:
+        """x T', with zeros for the columns of V that it does not use."""
+        return np.pad(self.in_basis(x.T).T, [(0, 0), (0, self.side.width - self.width)])
 
     def times(self, x: Array) -> Array:
         return self.side.combine(self.in_basis(x))
@@ -76,31 +81,27 @@ class LowRank:
             AZ = AZ - (B @ F + 0.5 * (EZ @ H.T) @ Q) @ H
         return np.hstack([AZ, EZ, B]) / (self.scale or 1.0)
 
-    def _partner(self, stack: Array) -> Array:
-        """The residual is this times the transpose of the right stack."""
-        G, EZ, B = np.split(stack, [self.left.rank, 2 * self.left.rank], axis=1)
+    def _partner(self, stack: Array, *, transposed: bool = False) -> Array:
+        """The residual, or its transpose, is this times the transpose of the other stack."""
+        rank = (self.right if transposed else self.left).rank
+        G, EZ, B = np.split(stack, [rank, 2 * rank], axis=1)
         if self.core is not None:
-            G, EZ = G @ self.core, EZ @ self.core
-        return np.hstack([EZ, G, B @ self.R])
+            core = self.core.T if transposed else self.core
+            G, EZ = G @ core, EZ @ core
+        return np.hstack([EZ, G, B @ (self.R.T if transposed else self.R)])
 
-    def sketched_residual(self) -> float:
-        """‖Θ residual Θ'‖, relative. It does not assume exact solves, and costs nothing in n."""
-
-        if not self.scale:
-            return 0.0
-
-        def factors(span: Span) -> tuple[Array, Array]:
-            """The sketched stack, as the sketch of [A V, E V, B] times a small matrix."""
-            tall, k = span.side.sketches(), span.side.width
-            rows = np.eye(tall.shape[1])
-            if len(tall) < len(rows):
-                tall, rows = np.eye(len(tall)), tall
-            AV, EV, B = np.split(rows, [k, 2 * k], axis=1)
-            return tall, self._stack(span.restrict(AV), span.restrict(EV), B)
-
-        tall, small = factors(self.left)
-        other_tall, other_small = (tall, small) if self.right is self.left else factors(self.right)
-        return probed_norm([tall, self._partner(small), other_small.T, other_tall.T])
+    def _times_small(self, x: Array, *, transposed: bool) -> Array:
+        """x K or x K', where the residual is `[A V, E V, B] K [A W, E W, B₂]'`."""
+        first, second = (self.right, self.left) if transposed else (self.left, self.right)
+        AV, EV, B = np.split(x, [first.side.width, 2 * first.side.width], axis=1)
+        stack = self._stack(first.restrict(AV), first.restrict(EV), B)
+        partner = self._partner(stack, transposed=transposed)
+        G, EZ, B = np.split(partner, [second.rank, 2 * second.rank], axis=1)
+        # The transpose of what `_stack` does.
+        if self.feedback is not None:
+            (F, Q, _), H = self.feedback, self.outputs
+            EZ, B = EZ - 0.5 * (G @ H.T) @ Q.T @ H, B - (G @ H.T) @ F.T
+        return np.asarray(np.hstack([second.spread(G), second.spread(EZ), B]) / self.scale)
 
     def true_residual(self) -> float:
         """‖residual‖₂, relative, from the factors that a user gets. It takes O(n k²)."""
@@ -158,3 +159,18 @@ class LowRank:
             return replace(self, left=left, right=left)
         right = self.right.combined(selection)
         return replace(self, left=left, right=right, core=self.core[:rank, :rank])
+
+
+def sketched_residuals(candidates: list[LowRank]) -> list[float]:
+    """‖Θ residual Θ'‖ of each, relative. It assumes no exact solves, and costs nothing in n."""
+    groups: dict[tuple[Side, Side], list[int]] = defaultdict(list)
+    for index, x in enumerate(candidates):
+        if x.scale:
+            groups[x.left.side, x.right.side].append(index)
+    norms: dict[int, float] = {}
+    for (left, right), members in groups.items():
+        cores = [candidates[index]._times_small for index in members]
+        norms |= dict(
+            zip(members, probed_norms(left.sketches(), cores, right.sketches()), strict=True)
+        )
+    return [norms.get(index, 0.0) for index in range(len(candidates))]

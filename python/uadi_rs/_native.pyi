@@ -11,6 +11,7 @@ __all__ = [
     "Recursion",
     "__version__",
     "advance",
+    "follow",
     "generator",
     "has_memory",
     "sylvester_coordinates",
@@ -80,6 +81,9 @@ class Recursion:
     def reduced_feedback(self) -> _Array: ...
 
 def advance(steps: list[tuple[Basis, complex, Factorization]], threads: int) -> None: ...
+def follow(
+    sides: list[tuple[Basis, list[tuple[Recursion, _Array, _Array, float]]]], threads: int
+) -> list[tuple[list[_Array], _Array | None]]: ...
 def generator(values: list[complex]) -> tuple[_Array, _Array]: ...
 def sylvester_coordinates(
     alpha: list[complex], beta: list[complex], with_core: bool

@@ -78,11 +78,11 @@ class Side:
 
     def blocks(self, first: int = 0) -> Iterator[tuple[complex, slice]]:
         """The shifts from number `first` on, each with its columns of V."""
-        start = 0
-        for index, shift in enumerate(self.shifts):
+        shifts = self.shifts[first:]
+        start = self.width - self.m * sum(map(steps_of, shifts))
+        for shift in shifts:
             end = start + self.m * steps_of(shift)
-            if index >= first:
-                yield shift, slice(start, end)
+            yield shift, slice(start, end)
             start = end
 
     def columns(self, first: int, end: int) -> Array:

@@ -12,7 +12,7 @@ from . import _storage
 from ._arrays import Array, number, numeric, require_memory
 from ._errors import InputError
 from ._interpolation import interpolant
-from ._low_rank import LowRank
+from ._low_rank import LowRank, sketched_residuals
 from ._record import Record, Report
 from ._system import System, require_outputs
 from ._threads import blas_limit
@@ -192,7 +192,7 @@ class Solution:
             ordered, values = self._x.principal()
             for cut in cuts:
                 x = ordered.leading(int((values > cut * values.max(initial=0.0)).sum()))
-                if x.sketched_residual() <= max(0.95 * target, 1.1 * self.residual):
+                if sketched_residuals([x])[0] <= max(0.95 * target, 1.1 * self.residual):
                     break
             else:
                 x = self._x if tol is None else x

@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Iterator
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, chain, islice
 
 import numpy as np
 
@@ -15,10 +14,14 @@ from . import _native
 from ._arrays import Array, require_memory, steps_of
 from ._equations import OTHER_SIDE, Problem
 from ._folding import folded
-from ._linalg import EPS, norm2, product_norm, times_kronecker, with_identity
+from ._linalg import EPS, largest_eigenvalue, norm2, product_norm, times_kronecker, with_identity
 from ._low_rank import LowRank, Span
 from ._side import Side
 from ._weights import Realization, Recursion, basis_realization
+
+_Blocks = list[tuple[complex, slice]]
+#: An equation that is far behind takes in this many shifts at a time, so that Ctrl-C is heard.
+_AT_ONCE = 16
 
 
 class Track(ABC):
@@ -144,16 +147,11 @@ class WeightedTrack(Track):
     def _restart(self) -> None:
         self.recursion = Recursion(self.problem.R, self.problem.F, self.problem.Q)
         self.history, self._absorbed = [], 0
-        self._residual_sketch: Array | None = None
+        self._residual_sketch = self.side.sketched_input @ self.recursion.M
 
     @cached_property
     def scale(self) -> float:
         return norm2(self.side.B @ self.recursion.M)
-
-    @cached_property
-    def sketched_input(self) -> Array:
-        """Θ B M"""
-        return np.asfortranarray(self.side.sketched_input @ self.recursion.M)
 
     def outputs(self) -> Array:
         """H = C V, for the equation's own C."""
@@ -162,24 +160,30 @@ class WeightedTrack(Track):
     def catch_up(self) -> None:
         catch_up_all([self])
 
-    def absorb(self) -> Iterator[tuple[int, Array]]:
-        """Take in each new shift, and yield its number of steps and the `B̂ M` after it."""
-        require_memory(self.side.width**2, f"the small matrices of {self.name}")
-        H = self.outputs() if self.recursion.uses_outputs else None
-        for shift, columns in self.side.blocks(self._absorbed):
-            if not self.recursion.absorb(shift, None if H is None else H[:, columns]):
-                self.has_failed = True
-                return
-            self._absorbed += 1
-            yield steps_of(shift), self.recursion.reduced_input()
+    def pending(self) -> _Blocks:
+        """The next few shifts that it has yet to take in, with their columns."""
+        return [] if self.has_failed else list(islice(self.side.blocks(self._absorbed), _AT_ONCE))
 
-    def note_residual(self, steps: int, reached: Array) -> None:
-        """Take `Θ E V B̂ M` after a shift that `absorb` has yielded."""
-        sketch = self._residual_sketch = self.sketched_input - reached
-        self.history += [self.relative(sketch, sketch)] * steps
+    def follower(self, pending: _Blocks) -> tuple[_native.Recursion, Array, Array, float]:
+        """What `_native.follow` needs for those shifts."""
+        require_memory(self.side.width**2, f"the small matrices of {self.name}")
+        recursion, first, end = self.recursion, pending[0][1].start, pending[-1][1].stop
+        h = np.zeros((self.problem.F.shape[1], end - first))
+        if recursion.uses_outputs:
+            h = self.outputs()[:, first:end]
+        return recursion.native, recursion.M, times_kronecker(h, recursion.M), self.scale or 1.0
+
+    def note(self, pending: _Blocks, grams: list[Array], sketch: Array | None) -> None:
+        """Record what became of the pending shifts."""
+        for (shift, _), gram in zip(pending, grams, strict=False):
+            self.history += [largest_eigenvalue(gram) if self.scale else 0.0] * steps_of(shift)
+        self._absorbed += len(grams)
+        self.has_failed = len(grams) < len(pending)
+        if sketch is not None:
+            self._residual_sketch = sketch
 
     def residual_sketch(self, side: Side) -> Array:
-        return self.sketched_input if self._residual_sketch is None else self._residual_sketch
+        return self._residual_sketch
 
     def window_sketches(
         self, side: Side, steps: int, directions: Array, folds: int, *, closed_loop: bool
@@ -212,22 +216,19 @@ class WeightedTrack(Track):
 
 
 def catch_up_all(tracks: list[Track]) -> None:
-    """Bring tracks up to their bases, with one product on each sketch for all their estimates."""
-    news: dict[Side, list[tuple[WeightedTrack, int, Array]]] = defaultdict(list)
+    """Bring tracks up to their bases, the weighted ones in one call for both sides."""
     for track in tracks:
-        if isinstance(track, WeightedTrack):
-            for step in track.absorb():
-                news[track.side].append((track, *step))
-        else:
+        if not isinstance(track, WeightedTrack):
             track.catch_up()
-    for side, steps in news.items():
-        ends = [0, *accumulate(reduced.shape[1] for _, _, reduced in steps)]
-        inputs = np.zeros((ends[-1], side.width))
-        for first, (_, _, reduced) in zip(ends, steps, strict=False):
-            inputs[first : first + reduced.shape[1], : len(reduced)] = reduced.T
-        reached = side.basis.combine_sketch(True, inputs.T)
-        for first, (weighted, count, reduced) in zip(ends, steps, strict=False):
-            weighted.note_residual(count, reached[:, first : first + reduced.shape[1]])
+    weighted = [track for track in tracks if isinstance(track, WeightedTrack)]
+    while behind := {track: pending for track in weighted if (pending := track.pending())}:
+        by_side: dict[Side, list[WeightedTrack]] = defaultdict(list)
+        for member in behind:
+            by_side[member.side].append(member)
+        sides = [(x.basis, [y.follower(behind[y]) for y in group]) for x, group in by_side.items()]
+        found = _native.follow(sides, weighted[0].side.threads)
+        for member, progress in zip(chain(*by_side.values()), found, strict=True):
+            member.note(behind[member], *progress)
 
 
 def weighted_residual_factors(tracks: list[WeightedTrack]) -> list[Array]:
@@ -263,8 +264,8 @@ class SpectralTrack(WeightedTrack):
 
     # While it waits it takes in nothing, and the Lyapunov equation of its side steers for it.
 
-    def absorb(self) -> Iterator[tuple[int, Array]]:
-        return iter(()) if self.is_waiting else super().absorb()
+    def pending(self) -> _Blocks:
+        return [] if self.is_waiting else super().pending()
 
     def residual_sketch(self, side: Side) -> Array:
         return (Track if self.is_waiting else WeightedTrack).residual_sketch(self, side)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from ._low_rank import sketched_residuals
 from ._tracks import Track, WeightedTrack, weighted_residual_factors
 
 #: A true residual this close to `tol` still counts once further steps cannot lower it.
@@ -45,12 +46,11 @@ def measure(tracks: list[Track]) -> dict[str, Measurement]:
         group = [track for track in weighted if track.side is side]
         for member, factor in zip(group, weighted_residual_factors(group), strict=True):
             factored[member.name] = member.relative(factor, factor)
-    measurements = {}
-    for track in tracks:
+    measurements, candidates = {}, [track.low_rank() for track in tracks]
+    for track, x, seen in zip(tracks, candidates, sketched_residuals(candidates), strict=True):
         if track.name not in factored:
             factored[track.name] = track.relative(*track.residual_factors())
-        x, claimed = track.low_rank(), factored[track.name]
-        seen = x.sketched_residual()
+        claimed = factored[track.name]
         if seen <= _SKETCH_ERROR * claimed:
             measurements[track.name] = Measurement(claimed, claimed)
         else:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as la
 
 from . import _native
-from ._arrays import Array, steps_of
+from ._arrays import Array
 from ._linalg import EPS, kronecker_times, times_kronecker, with_identity
 
 
@@ -50,41 +50,39 @@ class Recursion:
         self._F = la.solve_triangular(self.M, F, lower=True) if F.any() else F[:inputs]
         K, signs = signed_root(Q)
         self._signed_K = signs[:, None] * K
-        self._native = _native.Recursion(
+        self.native = _native.Recursion(
             inputs, np.vstack([self._F, K]), [1.0] * inputs + signs.tolist()
         )
 
-    def absorb(self, shift: complex, h: Array | None) -> bool:
+    def absorb(self, shift: complex, h: Array) -> bool:
         """Take in a shift with its columns of `H = C V`. False if there is no solution."""
-        if h is None:
-            h = np.zeros((self._F.shape[1], len(self.M) * steps_of(shift)))
-        return self._native.absorb(shift, times_kronecker(h, self.M))
+        return self.native.absorb(shift, times_kronecker(h, self.M))
 
     def reduced_input(self) -> Array:
         """`B̂ M`, so that the residual factor is `B M − E V B̂ M`."""
-        return kronecker_times(self.M, self._native.reduced_input())
+        return kronecker_times(self.M, self.native.reduced_input())
 
     def reduced_feedback(self) -> Array:
         """`Z⁻¹ H' Q`, so that the quadratic part of the gain is `E V` times it."""
-        return kronecker_times(self.M, self._native.reduced_feedback() @ self._signed_K)
+        return kronecker_times(self.M, self.native.reduced_feedback() @ self._signed_K)
 
     def coordinates(self) -> Array:
         """T with `Z⁻¹ = T T'`: the factor is `V T`."""
-        U = self._native.cholesky_factor()
+        U = self.native.cholesky_factor()
         inverse = la.lapack.dtrtri(U)[0] if len(U) else U
         return kronecker_times(self.M, inverse)
 
     def latest_coordinates(self, x: Array) -> Array:
         """The last columns of T, times x."""
-        U = self._native.cholesky_factor()
+        U = self.native.cholesky_factor()
         padded = np.vstack([np.zeros((len(U) - len(x), x.shape[1])), x])
         return kronecker_times(self.M, la.solve_triangular(U, padded, check_finite=False))
 
     def realization(self, outputs: Array) -> Realization:
         """For a definite R. `outputs` is `H T`."""
-        S, N = self._native.balanced()
+        S, N = self.native.balanced()
         G, inverse = N[: len(self.M)], np.linalg.inv(self.M).astype(np.float64)
-        from_basis = times_kronecker(self._native.cholesky_factor(), inverse)
+        from_basis = times_kronecker(self.native.cholesky_factor(), inverse)
         return Realization(S, self.M @ (G - self._F @ outputs), G.T @ inverse, from_basis)
 
 

@@ -69,13 +69,22 @@ impl Columns {
         columns: &Range<usize>,
         mut work: impl FnMut(usize, MatRef<f64>),
     ) {
-        let height = slab_height(columns.len());
+        let (height, panels) = (slab_height(columns.len()), self.panels(columns));
         let mut buffer = vec![0.0; height.min(rows.len()) * columns.len()];
         for first in rows.clone().step_by(height) {
             let count = height.min(rows.end - first);
-            let slab = &mut buffer[..count * columns.len()];
-            self.gather(first, columns, slab);
-            work(first, MatRef::from_row_major_slice(slab, count, columns.len()));
+            // By columns: a narrow block would fill only part of each cache line of a row.
+            for &(block, source, target, width) in &panels {
+                let values = &block.values[first * block.width..][..count * block.width];
+                for lane in 0..width {
+                    let column = &mut buffer[(target + lane) * count..][..count];
+                    for (entry, row) in column.iter_mut().zip(values.chunks_exact(block.width)) {
+                        *entry = row[source + lane];
+                    }
+                }
+            }
+            let slab = &buffer[..count * columns.len()];
+            work(first, MatRef::from_column_major_slice(slab, count, columns.len()));
         }
     }
 
@@ -106,15 +115,8 @@ impl Columns {
             let start = index * self.share();
             self.for_each_slab(start..start + part.len() / width, &columns, |first, slab| {
                 let rows = &mut part[(first - start) * width..][..slab.nrows() * width];
-                let transposed = MatMut::from_column_major_slice_mut(rows, width, slab.nrows());
-                matmul(
-                    transposed,
-                    Accum::Replace,
-                    coefficients.transpose(),
-                    slab.transpose(),
-                    1.0,
-                    Par::Seq,
-                );
+                let mut transposed = MatMut::from_column_major_slice_mut(rows, width, slab.nrows());
+                transposed.copy_from((slab * coefficients).transpose());
             });
             Ok(())
         })?;

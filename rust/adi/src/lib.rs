@@ -5,12 +5,15 @@
 
 mod basis;
 mod columns;
+mod following;
 mod recursion;
 mod shift;
 mod sketch;
 pub mod sylvester;
+mod tiny;
 
 pub use basis::{Basis, LinearSolver};
 pub use columns::Columns;
+pub use following::{Follower, Progress, follow};
 pub use recursion::{Indefinite, Recursion};
 pub use shift::{Shift, generator};

@@ -6,9 +6,11 @@
 
 use crate::Shift;
 use crate::shift::times_kronecker;
-use faer::linalg::solvers::DenseSolveCore;
+use crate::tiny::Tiny;
+use faer::linalg::matmul::matmul;
 use faer::linalg::triangular_solve::solve_upper_triangular_in_place;
-use faer::{Mat, MatRef, Par, Scale, Side};
+use faer::reborrow::*;
+use faer::{Accum, Mat, MatMut, MatRef, Par, Scale, Side};
 
 /// Z has stopped being positive definite: the equation has no solution of the kind wanted.
 #[derive(Debug, PartialEq, Eq)]
@@ -43,6 +45,15 @@ impl Recursion {
         fits.then_some(Self { from_output, signs, stages: Vec::new(), u_l: Mat::zeros(0, inputs) })
     }
 
+    pub fn inputs(&self) -> usize {
+        self.u_l.ncols()
+    }
+
+    /// How many shifts it has taken in.
+    pub fn shifts(&self) -> usize {
+        self.stages.len()
+    }
+
     /// The shape of the new columns h of `H = C V` that `shift` brings.
     pub fn output_shape(&self, shift: Shift) -> (usize, usize) {
         (self.from_output.ncols(), self.u_l.ncols() * shift.steps())
@@ -57,14 +68,16 @@ impl Recursion {
         let mut r = &self.from_output * h;
         (0..m).for_each(|input| r[(input, input)] += l[(input, input)]);
         let mut u = Mat::zeros(k + width, width);
-        let coupling = &self.u_l * &l;
+        matmul(u.subrows_mut(0, k), Accum::Replace, &self.u_l, &l, -1.0, Par::Seq);
+        let (s, mut signed, mut scratch) = (shift.block(), r.clone(), Mat::zeros(2 * m, width));
         for stage in &self.stages {
-            let rows = stage.n.ncols();
-            let rhs =
-                stage.n.transpose() * self.signed(r.as_ref()) - coupling.subrows(stage.first, rows);
-            let part = stage.solve_sylvester(shift, rhs);
-            r -= &stage.n * &part;
-            u.subrows_mut(stage.first, rows).copy_from(part);
+            for (j, i) in (0..width).flat_map(|j| (0..r.nrows()).map(move |i| (j, i))) {
+                signed[(i, j)] = self.signs[i] * r[(i, j)];
+            }
+            let mut part = u.subrows_mut(stage.first, stage.n.ncols());
+            matmul(part.rb_mut(), Accum::Add, stage.n.transpose(), &signed, 1.0, Par::Seq);
+            stage.solve_sylvester(s, part.rb_mut(), scratch.as_mut());
+            matmul(&mut r, Accum::Add, &stage.n, part.rb(), -1.0, Par::Seq);
         }
 
         let [s, n, corner] = self.close(shift, r)?;
@@ -160,34 +173,26 @@ impl Recursion {
                 Par::Seq,
             );
             let column = stage.u.subrows(0, stage.first);
-            faer::linalg::matmul::matmul(
-                above,
-                faer::Accum::Add,
-                column,
-                own.as_ref(),
-                -1.0,
-                Par::Seq,
-            );
+            matmul(above, Accum::Add, column, own.as_ref(), -1.0, Par::Seq);
         }
         x
     }
 }
 
 impl Stage {
-    /// Solves `a x + x s = c`, with a the transpose of this stage's block and s that of `shift`.
+    /// Turns c into the solution of `a x + x s = c`, with a the transpose of this stage's block.
     ///
     /// For a pair, `a² = t a − |α|²`, so that `x (s² + t s + |α|²) = t c − a c + c s`.
-    fn solve_sylvester(&self, shift: Shift, c: Mat<f64>) -> Mat<f64> {
-        let (s, t) = (shift.diagonal(), self.shift.trace());
-        let identity = Mat::<f64>::identity(s.nrows(), s.nrows());
-        let (numerator, denominator) = if self.shift.is_pair() {
-            let numerator =
-                Scale(t) * &c - self.s.transpose() * &c + times_kronecker(c.as_ref(), s.as_ref());
-            (numerator, &s * &s + Scale(t) * &s + Scale(self.shift.value().norm_sqr()) * identity)
+    fn solve_sylvester(&self, s: Tiny, mut c: MatMut<f64>, mut scratch: MatMut<f64>) {
+        let s_plus_t = s.plus(self.shift.trace());
+        if self.shift.is_pair() {
+            matmul(scratch.rb_mut(), Accum::Replace, self.s.transpose(), c.rb(), 1.0, Par::Seq);
+            s_plus_t.multiply_columns(c.rb_mut());
+            c -= scratch.rb();
+            s.times(s_plus_t).plus(self.shift.value().norm_sqr()).inverse().multiply_columns(c);
         } else {
-            (c, s + Scale(t) * identity)
-        };
-        times_kronecker(numerator.as_ref(), denominator.partial_piv_lu().inverse().as_ref())
+            s_plus_t.inverse().multiply_columns(c);
+        }
     }
 }
 

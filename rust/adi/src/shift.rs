@@ -1,5 +1,6 @@
 //! What one shift adds to S and L, in real form.
 
+use crate::tiny::Tiny;
 use faer::{Mat, MatRef};
 use uadi_sparse::{Error, Result, c64};
 
@@ -40,8 +41,16 @@ impl Shift {
     }
 
     /// The new diagonal block of S is this `⊗ I`: `[−a]` or `[[−2a, −|α|], [|α|, 0]]`.
+    pub(crate) fn block(self) -> Tiny {
+        let (t, modulus) = (self.trace(), self.0.norm());
+        let entries =
+            if self.is_pair() { [[t, -modulus], [modulus, 0.0]] } else { [[t, 0.0], [0.0, t]] };
+        Tiny { order: self.steps(), entries }
+    }
+
+    /// [`Self::block`] as an ordinary matrix.
     pub(crate) fn diagonal(self) -> Mat<f64> {
-        let entries = [[self.trace(), -self.0.norm()], [self.0.norm(), 0.0]];
+        let entries = self.block().entries;
         Mat::from_fn(self.steps(), self.steps(), |i, j| entries[i][j])
     }
 

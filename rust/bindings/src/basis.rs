@@ -11,7 +11,7 @@ use uadi_sparse::{Error, c64, threads};
 const NEW_COLUMNS: &str = "the next block of the basis";
 
 #[pyclass(module = "uadi_rs._native")]
-pub struct Basis(adi::Basis);
+pub struct Basis(pub adi::Basis);
 
 #[pymethods]
 impl Basis {

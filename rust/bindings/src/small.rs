@@ -1,9 +1,11 @@
 //! The recursions on small matrices.
 
+use crate::basis::Basis;
 use crate::boundary::{InputError, Matrix, MatrixIn, compute, from_small, raise, small};
+use faer::Mat;
 use pyo3::prelude::*;
 use uadi_adi::{self as adi, Shift};
-use uadi_sparse::{Result, c64};
+use uadi_sparse::{Result, c64, threads};
 
 fn shifts(values: Vec<c64>) -> Result<Vec<Shift>> {
     values.into_iter().map(Shift::new).collect()
@@ -45,6 +47,37 @@ impl Recursion {
     fn reduced_input<'py>(&self, py: Python<'py>) -> PyResult<Matrix<'py>> {
         Ok(from_small(py, compute(py, 1, || Ok(self.0.reduced_input()))?.as_ref()))
     }
+}
+
+/// (recursion, M, the new columns of `C V (I ⊗ M)`, ‖B M‖)
+type FollowerIn<'py> = (PyRefMut<'py, Recursion>, MatrixIn<'py>, MatrixIn<'py>, f64);
+/// (a Gram matrix for each shift taken in, the sketch of the residual factor)
+type ProgressOut<'py> = (Vec<Matrix<'py>>, Option<Matrix<'py>>);
+
+/// Moves the equations of each basis on, all bases at the same time. The answers are in order.
+#[pyfunction]
+pub fn follow<'py>(
+    py: Python<'py>,
+    mut sides: Vec<(PyRef<'py, Basis>, Vec<FollowerIn<'py>>)>,
+    threads: usize,
+) -> PyResult<Vec<ProgressOut<'py>>> {
+    let sides = sides.iter_mut().map(|(basis, followers)| {
+        let followers = followers.iter_mut().map(|(recursion, root, outputs, scale)| {
+            let (root, outputs) = (small(root), small(outputs));
+            adi::Follower { recursion: &mut recursion.0, root, outputs, scale: *scale }
+        });
+        (&basis.0, followers.collect())
+    });
+    let sides: Vec<_> = sides.collect();
+    let found: Vec<_> = compute(py, if sides.len() > 1 { threads } else { 1 }, || {
+        threads::map(sides, |(basis, followers)| adi::follow(basis, followers))
+            .into_iter()
+            .collect()
+    })?;
+    let array = |matrix: &Mat<f64>| from_small(py, matrix.as_ref());
+    let arrays =
+        |x: &adi::Progress| (x.grams.iter().map(array).collect(), x.sketch.as_ref().map(array));
+    Ok(found.iter().flatten().map(arrays).collect())
 }
 
 /// (S, L) for one input.

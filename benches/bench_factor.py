@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import time
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from scipy.sparse.linalg import splu
 
 import uadi_rs as ua
 
+ROUNDS = 12
 MESHES = {
     "300^2, symmetric": (300, 2, 0),
     "300^2, unsymmetric": (300, 2, 200),
@@ -43,14 +46,21 @@ def pardiso_seconds(matrix: Any, *, symmetric: bool) -> float | None:
 
 @pytest.mark.parametrize("kind", ["real", "complex"])
 @pytest.mark.parametrize("mesh", MESHES)
-def test_factor(ours: Any, notes: dict[str, Any], mesh: str, kind: str) -> None:
+def test_factor(benchmark: Any, notes: dict[str, Any], mesh: str, kind: str) -> None:
     system, shift = ua.models.diffusion(*MESHES[mesh]), -100.0 if kind == "real" else -100 + 50j
     solver, matrix = ua.ShiftedSolver(system.A, system.E), sp.csc_array(system.A + shift * system.E)
-    ours(lambda: solver.factor(shift) and None, rounds=7)
+    turns = itertools.count()
+
+    def peer_halfway() -> None:
+        # `splu` takes long enough for the machine to change speed, so ours runs before and after.
+        if next(turns) == ROUNDS // 2:
+            notes["splu"], _ = timed(lambda: splu(matrix) and None, rounds=1)
+            time.sleep(0.3)
+
+    benchmark.pedantic(lambda: solver.factor(shift) and None, setup=peer_halfway, rounds=ROUNDS)
     x = solver.factor(shift).solve(system.B)
     error = abs(matrix @ x - system.B).max() / (abs(matrix) @ abs(x) + abs(system.B)).max()
     notes |= {"n": system.n, "backward_error": float(error)}
-    notes["splu"], _ = timed(lambda: splu(matrix) and None, rounds=1)
     if kind == "real":
         notes["pardiso"] = pardiso_seconds(matrix, symmetric=not MESHES[mesh][2])
     assert error < 1e-13

@@ -67,6 +67,8 @@ def test_lyapunov(ours: Any, notes: dict[str, Any], workload: str) -> None:
         notes["reductor_pymor"] = notes["pymor"] + rest
 
 
+# pyMOR's choice of shifts divides by zero on this model, and carries on.
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:pymor")
 def test_lqg(ours: Any, notes: dict[str, Any]) -> None:
     system = WORKLOADS["rail"]()
     result = ours(lambda: ua.solve(system, "lqg"))

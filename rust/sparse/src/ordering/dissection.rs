@@ -18,7 +18,13 @@ pub(super) fn order(pattern: &Pattern) -> Option<Vec<u32>> {
 }
 
 fn options() -> MetisOptions {
-    MetisOptions { niparts: 2, fm_passes: 8, nd_to_amd_switch: 300, ..Default::default() }
+    MetisOptions {
+        niparts: 2,
+        fm_passes: 8,
+        nd_to_amd_switch: 300,
+        max_imbalance: 0.1,
+        ..Default::default()
+    }
 }
 
 fn dissect(pattern: &Pattern, levels: u32) -> Option<Vec<u32>> {
@@ -32,7 +38,14 @@ fn dissect(pattern: &Pattern, levels: u32) -> Option<Vec<u32>> {
     if levels == 0 || pattern.n() < SMALLEST_SPLIT {
         return in_one_piece();
     }
-    let labels = bisect(&Graph::from_csc_pattern(&signed).ok()?);
+    let graph = Graph::from_csc_pattern(&signed).ok()?;
+    let labels = if levels == PARALLEL_LEVELS {
+        // The first separator costs the most, and other threads have nothing to do yet.
+        let (first, second) = threads::join(|| bisect(&graph, 1), || bisect(&graph, 2));
+        if cost(&second) < cost(&first) { second } else { first }
+    } else {
+        bisect(&graph, 1)
+    };
     if !labels.contains(&PART_A) || !labels.contains(&PART_B) {
         return in_one_piece();
     }
@@ -47,11 +60,17 @@ fn dissect(pattern: &Pattern, levels: u32) -> Option<Vec<u32>> {
     Some(first?.into_iter().chain(second?).chain(separator).collect())
 }
 
+/// The size of a separator over the product of those of its parts.
+fn cost(labels: &[u8]) -> f64 {
+    let [a, b] = [PART_A, PART_B].map(|part| labels.iter().filter(|&&x| x == part).count() as f64);
+    (labels.len() as f64 - a - b + 1.0) / (a * b)
+}
+
 /// Labels two parts and a separator: coarsen, cut the coarsest graph, refine on the way back.
-fn bisect(graph: &Graph) -> Vec<u8> {
+fn bisect(graph: &Graph, seed: u64) -> Vec<u8> {
     let options = options();
     let (imbalance, passes) = (options.max_imbalance, options.fm_passes);
-    let mut random = rng::SplitMix::new(options.seed);
+    let mut random = rng::SplitMix::new(seed);
     let levels = coarsen::coarsen(graph, &options, &mut random, &mut Default::default());
     let graphs: Vec<&Graph> =
         std::iter::once(graph).chain(levels.iter().map(|level| &level.graph)).collect();

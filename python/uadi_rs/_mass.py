@@ -21,7 +21,7 @@ _ITERATIONS = 80
 def why_singular(E: Matrix, threads: int, meanwhile: Callable[[], object]) -> str | None:
     """The evidence that E is singular, or None if it is not.
 
-    The test takes one thread. If it is a long one and there are more, `meanwhile` gets the others.
+    A long test runs beside `meanwhile`, on a thread of its own, unless `threads` is 1.
     """
     E = sp.csc_array(E)
     n = E.shape[0]

@@ -27,14 +27,15 @@ class FoldedProducts:
 
     def get(self, folds: int) -> tuple[Array, Array]:
         """Views that hold until the next call."""
-        known, width = self._width if folds == self._folds else 0, self._basis.width
-        if known < width or not known:
-            new = [folded(self._basis.sketch(mass, known), folds).T for mass in (False, True)]
-            if not known or width > self._columns.shape[1]:
-                grown = np.zeros((2, 2 * width, new[0].shape[1]))
-                if known:
-                    grown[:, :known] = self._columns[:, :known]
-                self._columns = grown
-            self._columns[0, known:width], self._columns[1, known:width] = new
-            self._folds, self._width = folds, width
+        if folds != self._folds:
+            self._folds, self._width = folds, 0
+            self._columns = np.zeros((2, 0, len(self._basis.residual_sketch(0)) // folds))
+        known, width = self._width, self._basis.width
+        if width > self._columns.shape[1]:
+            self._columns = np.pad(
+                self._columns[:, :known], [(0, 0), (0, 2 * width - known), (0, 0)]
+            )
+        for mass, columns in zip((False, True), self._columns, strict=True):
+            columns[known:width] = folded(self._basis.sketch(mass, known), folds).T
+        self._width = width
         return self._columns[0, :width].T, self._columns[1, :width].T

@@ -43,7 +43,7 @@ def norm2(x: Array) -> float:
     """The 2-norm of a matrix with few columns."""
     gram = _gram(x)
     if gram is not None:
-        return math.sqrt(_eigen(gram)[0][-1])
+        return math.sqrt(largest_eigenvalue(gram))
     peak = largest_entry(x)
     if peak == 0 or not math.isfinite(peak):
         return 0.0 if peak == 0 else math.inf
@@ -75,7 +75,7 @@ def product_norm(left: Array, right: Array) -> float:
         sizes = first.trace(), second.trace()
         values, vectors = _eigen(first / sizes[0], with_vectors=True)
         root = vectors * np.sqrt(abs(values))
-        square = _eigen(root.T @ (second / sizes[1]) @ root)[0][-1]
+        square = largest_eigenvalue(root.T @ (second / sizes[1]) @ root)
         # Squares lose half the digits, so a product that nearly cancels takes the long way.
         if square > 1e-6:
             return math.sqrt(square * sizes[0]) * math.sqrt(sizes[1])

@@ -5,7 +5,6 @@
 //! Cholesky factor `Z = U' U` is formed, with `S̃ = U S U⁻¹` and `Ñ = N U⁻¹`.
 
 use crate::Shift;
-use crate::shift::times_kronecker;
 use crate::tiny::Tiny;
 use faer::linalg::matmul::matmul;
 use faer::linalg::triangular_solve::solve_upper_triangular_in_place;
@@ -101,9 +100,8 @@ impl Recursion {
         let ((height, width), t, modulus) = (r.shape(), shift.trace(), shift.value().norm());
         let mut y = r;
         if shift.is_pair() {
-            let adjugate =
-                (shift.diagonal() - Scale(t) * Mat::<f64>::identity(2, 2)) * Scale(1.0 / modulus);
-            let turned = times_kronecker(y.as_ref(), adjugate.as_ref());
+            let mut turned = y.clone();
+            shift.block().plus(-t).scaled(1.0 / modulus).multiply_columns(turned.as_mut());
             y.resize_with(2 * height, width, |i, j| turned[(i - height, j)]);
         }
         let (mut q, mut corner) = orthonormalize(y).ok_or(Indefinite)?;

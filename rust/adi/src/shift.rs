@@ -1,7 +1,7 @@
 //! What one shift adds to S and L, in real form.
 
 use crate::tiny::Tiny;
-use faer::{Mat, MatRef};
+use faer::Mat;
 use uadi_sparse::{Error, Result, c64};
 
 /// A real shift `a`, or the conjugate pair `a ± jb`, in the open left half plane.
@@ -58,14 +58,6 @@ impl Shift {
     pub(crate) fn input_columns(self, m: usize) -> Mat<f64> {
         Mat::from_fn(m, m * self.steps(), |i, j| if i == j { -self.gain() } else { 0.0 })
     }
-}
-
-/// `x (small ⊗ I)`
-pub(crate) fn times_kronecker(x: MatRef<f64>, small: MatRef<f64>) -> Mat<f64> {
-    let m = x.ncols() / small.nrows();
-    Mat::from_fn(x.nrows(), x.ncols(), |i, j| {
-        (0..small.nrows()).map(|part| x[(i, part * m + j % m)] * small[(part, j / m)]).sum()
-    })
 }
 
 /// (S, L) for one input; for m inputs they are these `⊗ I`. Above its diagonal blocks, S is `L' L`.

@@ -16,6 +16,10 @@ impl Tiny {
         Self { entries: [[a + x, b], [c, d + x]], ..self }
     }
 
+    pub fn scaled(self, factor: f64) -> Self {
+        Self { entries: self.entries.map(|row| row.map(|x| x * factor)), ..self }
+    }
+
     pub fn times(self, other: Self) -> Self {
         let [top, bottom] = other.entries;
         let row = |[x, y]: [f64; 2]| [0, 1].map(|j| x * top[j] + y * bottom[j]);

@@ -63,13 +63,13 @@ impl Basis {
         from_small(py, sketch.get(.., first.min(sketch.ncols())..))
     }
 
+    /// `Θ E V coefficients`
     fn combine_sketch<'py>(
         &self,
         py: Python<'py>,
-        mass: bool,
         coefficients: MatrixIn,
     ) -> PyResult<Matrix<'py>> {
-        let (sketch, coefficients) = (self.0.sketch(mass), small(&coefficients));
+        let (sketch, coefficients) = (self.0.sketch(true), small(&coefficients));
         let product = compute(py, 1, || match coefficients.nrows() {
             k if k <= sketch.ncols() => Ok(sketch.subcols(0, k) * coefficients),
             _ => Err(Error::Input("the basis has fewer columns".into())),

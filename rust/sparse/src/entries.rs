@@ -71,16 +71,14 @@ impl Entries {
             return Ok((union, transposed.values));
         }
         let Self { pattern: mirror, .. } = transposed;
-        let zeros = |j| mirror.neighbours(j).iter().map(|&row| (row, [0.0; 2]));
-        let union = union.padded(zeros)?;
+        let union = union.padded(&mirror)?;
         let by_rows = union.transposed()?.values;
         Ok((union, by_rows))
     }
 
-    fn padded<I: Iterator<Item = (u32, [f64; 2])>>(
-        self,
-        zeros: impl Fn(usize) -> I,
-    ) -> Result<Self> {
+    /// With zeros at the further positions of `other`.
+    fn padded(self, other: &Pattern) -> Result<Self> {
+        let zeros = |j| other.neighbours(j).iter().map(|&row| (row, [0.0; 2]));
         let column = |j| {
             let values = self.values[self.pattern.span(j)].iter().copied();
             self.pattern.neighbours(j).iter().copied().zip(values)

@@ -24,3 +24,11 @@ def options():
 def result(system, options):
     """All 17 equations on a model in which nothing is symmetric."""
     return ua.solve(system, **options)
+
+
+@pytest.fixture(params=["double", "single"])
+def precision(request, monkeypatch):
+    """Makes each in turn pay on any model."""
+    price = 1e-9 if request.param == "single" else 1e9
+    monkeypatch.setattr("uadi_rs._precision._OPERATIONS_PER_ENTRY", price)
+    return request.param

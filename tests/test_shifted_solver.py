@@ -2,54 +2,15 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from cases import SpluFactor, SpluSolver, dense_residual, relative, response, unsymmetric
+from pencils import PENCILS, backward_error, mesh, method
 
 import uadi_rs as ua
 from uadi_rs import _native, models
 
 
-def mesh(points=40, dim=2, convection=30.0):
-    system = models.diffusion(points, dim, convection)
-    return system.A, system.E
-
-
-def scaled(rng):
-    A, E = mesh()
-    rows, columns = (sp.diags_array(10 ** rng.uniform(-4, 4, 1600)) for _ in range(2))
-    return rows @ A @ columns, rows @ E @ columns
-
-
-def arrow(rng):
-    A = sp.lil_array(mesh()[0])
-    A[7, :], A[:, 7] = rng.normal(size=(1, 1600)), rng.normal(size=(1600, 1))
-    return A, None
-
-
-def permuted(rng):
-    order = rng.permutation(400)
-    return tuple(sp.csr_array(x)[order] for x in mesh(20))
-
-
-PENCILS = {
-    "symmetric": lambda rng: mesh(convection=0),
-    "unsymmetric": lambda rng: mesh(),
-    "dissected": lambda rng: mesh(17, 3),
-    "banded": lambda rng: mesh(3000, 1),
-    "diagonal": lambda rng: (sp.diags_array(-np.arange(1.0, 500)), None),
-    "dense": lambda rng: (rng.normal(size=(150, 150)), rng.normal(size=(150, 150))),
-    "zero diagonal": permuted,
-    "tiny diagonal": lambda rng: tuple(x + 1e-18 * sp.eye_array(400) for x in permuted(rng)),
-    "unsymmetric pattern": lambda rng: (sp.random_array((700, 700), density=0.005, rng=rng), None),
-    "dense row and column": arrow,
-    "disconnected": lambda rng: tuple(
-        sp.block_diag([x, y, x]) for x, y in zip(mesh(), mesh(50, 1), strict=True)
-    ),
-    "sixteen orders": scaled,
-}
-
-
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize("name", PENCILS)
-def test_backward_error(name, threads):
+def test_backward_error(name, threads, precision):
     rng = np.random.default_rng(0)
     A, E = PENCILS[name](rng)
     solver, n = ua.ShiftedSolver(A, E, threads=threads), A.shape[0]
@@ -61,11 +22,11 @@ def test_backward_error(name, threads):
                 1j * rng.normal(size=(n, width)) if width == 3 else 0
             )
             X, matrix = factorization.solve(B, trans), M.T if trans else M
-            assert abs(matrix @ X - B).max() < 1e-13 * (abs(matrix) @ abs(X) + abs(B)).max()
+            assert backward_error(matrix, X, B) < 1e-13
 
 
 @pytest.mark.parametrize(
-    ("name", "method"),
+    ("name", "path"),
     [
         ("unsymmetric", "multifrontal"),
         ("banded", "simplicial"),
@@ -73,24 +34,24 @@ def test_backward_error(name, threads):
         ("tiny diagonal", "pivoted"),
     ],
 )
-def test_each_path_is_taken(name, method):
+def test_each_path_is_taken(name, path):
     A, E = PENCILS[name](np.random.default_rng(0))
     factorization = ua.ShiftedSolver(A, E).factor(-1.0)
     assert factorization.solve(np.ones(A.shape[0])).shape == (A.shape[0],)
-    assert factorization._native.method == method
+    assert method(factorization) == path
 
 
 @pytest.mark.parametrize("meshes", [[(190, 2)], [(18, 3)], [(90, 2), (7, 2), (13, 3), (70, 2)]])
 @pytest.mark.parametrize("shift", [-3.0, -2 + 50j])
-def test_solves_split_between_threads_need_no_fallback(meshes, shift):
+def test_solves_split_between_threads_need_no_fallback(meshes, shift, precision):
     A, E = (sp.block_diag(x) for x in zip(*(mesh(*size) for size in meshes), strict=True))
     B, M = np.random.default_rng(0).normal(size=(A.shape[0], 3)), A + shift * E
     one, two = (ua.ShiftedSolver(A, E, threads=threads).factor(shift) for threads in (1, 2))
     for trans, matrix in ((False, M), (True, M.T)):
         X = two.solve(B, trans)
-        assert abs(matrix @ X - B).max() < 1e-14 * (abs(matrix) @ abs(X) + abs(B)).max()
+        assert backward_error(matrix, X, B) < 1e-14
         assert relative(X, one.solve(B, trans)) < 1e-13
-    assert one._native.method == two._native.method == "multifrontal"
+    assert method(one) == method(two) == ("single" if precision == "single" else "multifrontal")
 
 
 @pytest.mark.parametrize("where", [0, 20_001, 49_998])
@@ -177,7 +138,7 @@ def test_long_chains_whose_solutions_die_out(shift, wrapped):
             found = factorization.solve(columns, trans)
             assert abs(found - other.solve(columns, trans)).max() < 1e-13
             assert np.count_nonzero(found) < found.size / 2
-    assert factorization._native.method == "simplicial"
+    assert method(factorization) == "simplicial"
 
 
 def test_a_long_chain_gives_the_solution_of_a_short_one():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from . import _native
 from ._arrays import steps_of
 from ._errors import InputError, SolveError
+from ._precision import Factorizer, Factors, solves_for
 from ._shifted_solver import Factorization, ShiftedSolver
 from ._side import Side
 from ._system import System
@@ -20,6 +22,8 @@ REUSE_BUDGET = 2**30
 #: A user's solver does not say how large its factorizations are. This many are always kept, and
 #: more while they fit the budget at an assumed 100 bytes for each entry of the pencil.
 FOREIGN_KEPT = 8
+#: How often a kept factorization is used, as a rule, if its shift is real and if it is complex.
+_USES_WHEN_KEPT = (12, 3)
 
 
 class BreakdownError(Exception):
@@ -45,7 +49,8 @@ class Factorizations:
         self._linear_solver = linear_solver
         self.analysis = analysis
         self.kept: dict[complex, Any] = {}
-        self.count = 0
+        self._fetched = 0
+        self._factorizer: Factorizer | None = None
         #: Whether its owner lends it to several runs, which then leave its factorizations alone.
         self.outlives_runs = False
 
@@ -53,6 +58,11 @@ class Factorizations:
         if self.analysis is None:
             self.analysis = _native.Analysis(self.pencil, self.threads)
         return self.analysis
+
+    @property
+    def count(self) -> int:
+        """The factorizations made for steps."""
+        return self._fetched + (self._factorizer.repeated if self._factorizer else 0)
 
     @cached_property
     def _foreign(self) -> Any:
@@ -66,35 +76,39 @@ class Factorizations:
         options = {"threads": self.threads} if takes_threads else {}
         return solver(self.system.A, self.system.E, **options)
 
-    def factor(self, shift: complex) -> Any:
+    def factor(self, shift: complex, expected_solves: float = math.inf) -> Any:
         """A new factorization, which is neither kept nor counted."""
         if self.is_foreign:
             return self._foreign.factor(shift if shift.imag else shift.real)
-        native = self.analyse().factor(shift, self.threads)
-        return Factorization(native, self.system.n, self.threads)
+        if self._factorizer is None:
+            self._factorizer = Factorizer(self.analyse(), self.system.n, self.threads)
+        return Factorization(self._factorizer.factor(shift, expected_solves))
 
-    def fetch(self, shift: complex, *, keep_others: bool) -> Any:
-        """The factorization for a step."""
+    def fetch(self, shift: complex, sides: list[Side], *, keep_others: bool) -> Any:
+        """The factorization for a step of these sides."""
         if shift not in self.kept:
             keep_others = keep_others or self.outlives_runs
             # Drop the latest: of a cycle that does not fit, the start then stays for good.
             while self.kept and not (keep_others and self.is_within_budget()):
                 self.kept.popitem()
+            uses = _USES_WHEN_KEPT[bool(shift.imag)] if keep_others else 1
+            solves = uses * sum(solves_for(side.m) for side in sides)
             try:
-                self.kept[shift] = self.factor(shift)
+                self.kept[shift] = self.factor(shift, solves)
             except MemoryError:
                 if not self.kept:
                     raise
                 self.kept.clear()
-                self.kept[shift] = self.factor(shift)
-            self.count += 1
+                self.kept[shift] = self.factor(shift, solves)
+            self._fetched += 1
         return self.kept[shift]
 
     def is_within_budget(self) -> bool:
         """Whether all that are kept can stay beside one more."""
         if self.is_foreign:
             return len(self.kept) <= max(FOREIGN_KEPT, REUSE_BUDGET / (100 * self.pencil.entries))
-        return self.analyse().factor_bytes * sum(map(steps_of, self.kept)) <= REUSE_BUDGET
+        # As if in double precision, to which any of them may still move.
+        return 8 * self.analyse().stored_entries * sum(map(steps_of, self.kept)) <= REUSE_BUDGET
 
     def relative_cost(self, columns: int) -> float:
         """A real factorization over a real step on so many columns, by operation counts."""
@@ -119,18 +133,26 @@ def is_solver_instance(solver: object) -> bool:
     return hasattr(solver, "factor") and not isinstance(solver, type)
 
 
+def _advance_natively(steps: dict[Side, Factors]) -> None:
+    widths, threads = {side: side.width for side in steps}, next(iter(steps)).threads
+    while steps:
+        try:
+            _native.advance([(side.basis, x.shift, x.native) for side, x in steps.items()], threads)
+            return
+        except (np.linalg.LinAlgError, OverflowError, FloatingPointError) as error:
+            steps = {side: x for side, x in steps.items() if side.width == widths[side]}
+            if not isinstance(error, FloatingPointError):
+                raise BreakdownError(next(iter(steps.values())).shift, list(steps)) from None
+            for factors in steps.values():
+                factors.note_failure()
+
+
 def advance(steps: list[tuple[Side, complex, Any]], *, foreign: bool) -> None:
     """Extend each side by its shift and factorization."""
     if not foreign:
-        widths = [side.width for side, _, _ in steps]
-        native = [(side.basis, shift, solver._native) for side, shift, solver in steps]
-        try:
-            _native.advance(native, steps[0][0].threads)
-        except (np.linalg.LinAlgError, OverflowError):
-            stuck = [
-                step for step, width in zip(steps, widths, strict=True) if step[0].width == width
-            ]
-            raise BreakdownError(stuck[0][1], [step[0] for step in stuck]) from None
+        for side, _, solver in steps:
+            solver._factors.announce(side.m)
+        _advance_natively({side: solver._factors for side, _, solver in steps})
         return
     for side, shift, solver in steps:
         kind = complex if shift.imag else float

@@ -152,7 +152,7 @@ class Run:
         """False after a breakdown that no property of the system explains."""
         try:
             with self._phase("factorization"):
-                ready = [(side, shift, self._factorization(side, shift)) for side, shift in steps]
+                ready = [(*step, self._factorization(*step, steps)) for step in steps]
             with self._phase("solves"):
                 advance(ready, foreign=self.solvers[steps[0][0].name].is_foreign)
         except BreakdownError as error:
@@ -169,10 +169,11 @@ class Run:
                     self.measurements.pop(name, None)
         return True
 
-    def _factorization(self, side: Side, shift: complex) -> Any:
+    def _factorization(self, side: Side, shift: complex, steps: list[tuple[Side, complex]]) -> Any:
         solver = self.solvers[side.name]
+        users = [x for x, own in steps if own == shift and self.solvers[x.name] is solver]
         try:
-            return solver.fetch(shift, keep_others=self.schedule.keeps_factorizations(side))
+            return solver.fetch(shift, users, keep_others=self.schedule.keeps_factorizations(side))
         except np.linalg.LinAlgError:
             if solver.is_foreign:
                 raise

@@ -11,7 +11,11 @@ from numpy.typing import ArrayLike, NDArray
 from . import _native
 from ._arrays import Array, Matrix, numeric, square
 from ._errors import InputError
+from ._precision import Factorizer, Factors
 from ._threads import thread_count
+
+#: What a caller is taken to need of one factorization.
+_EXPECTED_SOLVES = 8
 
 
 def native_pencil(A: Matrix, E: Matrix | None) -> _native.Pencil:
@@ -36,37 +40,40 @@ class ShiftedSolver:
     """
 
     def __init__(self, A: Matrix, E: Matrix | None = None, *, threads: int | None = None) -> None:
-        self._threads = thread_count(threads)
+        threads = thread_count(threads)
         A = square(A, "A")
         if not A.shape[0]:
             raise InputError("A is empty; it needs at least one row")
-        self._n: int = A.shape[0]
-        pencil = native_pencil(A, None if E is None else square(E, "E", self._n))
-        self._analysis = _native.Analysis(pencil, self._threads)
+        pencil = native_pencil(A, None if E is None else square(E, "E", A.shape[0]))
+        self._factorizer = Factorizer(_native.Analysis(pencil, threads), pencil.n, threads)
 
     def factor(self, shift: complex) -> Factorization:
         """Factor `A + shift·E`. Raises `numpy.linalg.LinAlgError` if that is singular."""
         value = numeric(shift, "the shift")
         if value.ndim:
             raise InputError(f"the shift must be one number, but its shape is {value.shape}")
-        native = self._analysis.factor(complex(value), self._threads)
-        return Factorization(native, self._n, self._threads)
+        return Factorization(self._factorizer.factor(complex(value), _EXPECTED_SOLVES))
 
 
 class Factorization:
     """`A + shift·E`, factored. Made by `ShiftedSolver.factor`."""
 
-    def __init__(self, native: _native.Factorization, n: int, threads: int = 1) -> None:
-        self._native, self._n, self._threads = native, n, threads
+    def __init__(self, factors: Factors) -> None:
+        self._factors = factors
 
     def solve(self, B: ArrayLike, trans: bool = False) -> NDArray[Any]:
         """Solve with the matrix, or with its plain transpose, for a vector or many columns."""
-        b = numeric(B, "the right-hand side")
-        if b.ndim not in (1, 2) or len(b) != self._n:
-            raise InputError(
-                f"the right-hand side has shape {b.shape}, but must have {self._n} rows"
-            )
+        b, factors = numeric(B, "the right-hand side"), self._factors
+        n, threads = factors.factorizer.n, factors.factorizer.threads
+        if b.ndim not in (1, 2) or len(b) != n:
+            raise InputError(f"the right-hand side has shape {b.shape}, but must have {n} rows")
         is_complex = b.dtype.kind == "c"
-        block = np.require(b.reshape(self._n, -1), complex if is_complex else float, ["C", "A"])
-        x = self._native.solve(block.view(np.float64), is_complex, bool(trans), self._threads)
-        return (x.view(complex) if is_complex or self._native.is_complex else x).reshape(b.shape)
+        block = np.require(b.reshape(n, -1), complex if is_complex else float, ["C", "A"])
+        arguments = block.view(np.float64), is_complex, bool(trans), threads
+        factors.announce(block.shape[1])
+        try:
+            x = factors.native.solve(*arguments)
+        except FloatingPointError:
+            factors.note_failure()
+            x = factors.native.solve(*arguments)
+        return (x.view(complex) if is_complex or factors.shift.imag else x).reshape(b.shape)

@@ -116,7 +116,7 @@ impl Basis {
     }
 }
 
-/// Advances each basis by its shift, all at the same time.
+/// Advances each basis by its shift, all at the same time. One that fails does not stop the others.
 #[pyfunction]
 pub fn advance(
     py: Python<'_>,
@@ -126,6 +126,8 @@ pub fn advance(
     let steps = steps.iter_mut().map(|(basis, shift, solver)| (&mut basis.0, *shift, &solver.0));
     let steps: Vec<_> = steps.collect();
     compute(py, threads, || {
-        threads::for_each(steps, |(basis, shift, solver)| basis.advance(Shift::new(shift)?, solver))
+        let outcomes =
+            threads::map(steps, |(basis, shift, solver)| basis.advance(Shift::new(shift)?, solver));
+        outcomes.into_iter().collect()
     })
 }

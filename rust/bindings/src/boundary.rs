@@ -3,7 +3,9 @@
 use faer::{Mat, MatMut, MatRef};
 use numpy::ndarray::{Array2, ShapeBuilder};
 use numpy::{IntoPyArray, PyArray2, PyReadonlyArray2, PyUntypedArrayMethods};
-use pyo3::exceptions::{PyMemoryError, PyOSError, PyOverflowError, PyRuntimeError};
+use pyo3::exceptions::{
+    PyFloatingPointError, PyMemoryError, PyOSError, PyOverflowError, PyRuntimeError,
+};
 use pyo3::prelude::*;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use uadi_sparse::{Block, Error, Result, Rows, memory, threads};
@@ -20,6 +22,7 @@ pub fn raise(error: Error) -> PyErr {
         Error::Input(_) => InputError::new_err(message),
         Error::Singular => LinAlgError::new_err(message),
         Error::Overflow => PyOverflowError::new_err(message),
+        Error::Imprecise => PyFloatingPointError::new_err(message),
         Error::Memory { .. } => PyMemoryError::new_err(message),
         Error::System(_) => PyOSError::new_err(message),
     }

@@ -4,7 +4,7 @@ use crate::boundary::{Matrix, MatrixIn, compute, from_block, rows};
 use numpy::PyReadonlyArray1;
 use pyo3::prelude::*;
 use std::sync::Arc;
-use uadi_sparse::{self as sparse, Csc, Workspace, c64};
+use uadi_sparse::{self as sparse, Csc, Precision, Workspace, c64};
 
 /// `indptr`, `indices` and `data` of a CSC matrix.
 type CscIn<'py> =
@@ -74,12 +74,19 @@ impl Analysis {
     }
 
     #[getter]
-    fn factor_bytes(&self) -> usize {
-        self.0.factor_bytes()
+    fn stored_entries(&self) -> usize {
+        self.0.stored_entries()
     }
 
-    fn factor(&self, py: Python<'_>, shift: c64, threads: usize) -> PyResult<Factorization> {
-        compute(py, threads, || self.0.factor(shift).map(Factorization))
+    fn factor(
+        &self,
+        py: Python<'_>,
+        shift: c64,
+        single: bool,
+        threads: usize,
+    ) -> PyResult<Factorization> {
+        let precision = if single { Precision::Single } else { Precision::Double };
+        compute(py, threads, || self.0.factor(shift, precision).map(Factorization))
     }
 
     fn release(&self) {
@@ -92,11 +99,6 @@ pub struct Factorization(pub sparse::Factorization);
 
 #[pymethods]
 impl Factorization {
-    #[getter]
-    fn is_complex(&self) -> bool {
-        self.0.is_complex()
-    }
-
     #[getter]
     fn method(&self) -> String {
         format!("{:?}", self.0.method()).to_lowercase()

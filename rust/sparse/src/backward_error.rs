@@ -2,15 +2,20 @@
 
 use crate::lanes::{MAX_LANES, add_scaled, padded, track_largest};
 use crate::panel::Panel;
-use crate::scalar::Scalar;
+use crate::scalar::Double;
 use crate::support::{STRETCH, rows_per_task};
 use crate::{PencilRows, threads, with_lanes};
 use std::ops::Range;
 
+/// A backward error above this is refined.
+pub(crate) const REFINE_ABOVE: f64 = 4e-15;
+/// One that refinement leaves above this calls for a better factorization.
+pub(crate) const ACCEPTABLE: f64 = 5e-14;
+
 /// The largest `‖b − M x‖∞ / ‖ |M| |x| + |b| ‖∞` over the columns, with the rows as they are and
 /// with the rows equilibrated, so that neither large rows nor large columns can hide an error.
 /// Infinite if x is not finite. Stores `b − M x` in `residual`, if given.
-pub(crate) fn measure<T: Scalar>(
+pub(crate) fn measure<T: Double>(
     matrix: PencilRows,
     shift: T,
     b: Panel,
@@ -57,7 +62,7 @@ fn rough_reciprocal(x: f64) -> f64 {
 
 /// For some rows, of which `residual` holds only these. `None` if x is not finite.
 #[inline(always)]
-fn kernel<T: Scalar, const N: usize>(
+fn kernel<T: Double, const N: usize>(
     matrix: PencilRows,
     shift: T,
     b: Panel,

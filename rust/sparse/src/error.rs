@@ -9,6 +9,8 @@ pub enum Error {
     Singular,
     /// A solution left the range of floating point.
     Overflow,
+    /// Single precision is not enough for this `A + σE`.
+    Imprecise,
     /// `bytes` more are needed for `purpose` than the machine has.
     Memory { purpose: &'static str, bytes: usize },
     /// The operating system refused something other than memory.
@@ -23,6 +25,7 @@ impl fmt::Display for Error {
             Self::Input(message) | Self::System(message) => f.write_str(message),
             Self::Singular => f.write_str("A + shift·E is singular"),
             Self::Overflow => f.write_str("the solution with A + shift·E overflows"),
+            Self::Imprecise => f.write_str("A + shift·E needs double precision"),
             Self::Memory { purpose, bytes } => {
                 let (size, unit) = match *bytes as f64 {
                     bytes if bytes >= 1e9 => (bytes / 1e9, "GB"),

@@ -3,8 +3,33 @@
 /// The widest row that a kernel holds at once. Wider blocks are done in panels.
 pub const MAX_LANES: usize = 8;
 
-/// Entries this far below the largest are dropped: their products would be subnormal, and slow.
-pub const NEGLIGIBLE: f64 = 1e-100;
+/// What a lane holds.
+pub trait Real: num_traits::Float + num_traits::NumAssign + bytemuck::Pod + Send + Sync {
+    /// Entries this far below the largest are dropped: their products would be subnormal, and slow.
+    const NEGLIGIBLE: Self;
+    const IS_SINGLE: bool = size_of::<Self>() == 4;
+
+    /// Its bits, with the sign in the highest.
+    fn bits(self) -> u64;
+}
+
+impl Real for f64 {
+    const NEGLIGIBLE: Self = 1e-100;
+
+    #[inline(always)]
+    fn bits(self) -> u64 {
+        self.to_bits()
+    }
+}
+
+impl Real for f32 {
+    const NEGLIGIBLE: Self = 1e-15;
+
+    #[inline(always)]
+    fn bits(self) -> u64 {
+        u64::from(self.to_bits()) << 32
+    }
+}
 
 /// The (first column, width) of each panel of a block.
 pub fn panels(width: usize) -> impl Iterator<Item = (usize, usize)> {
@@ -51,7 +76,7 @@ pub(crate) fn padded<const N: usize>(lanes: [f64; N]) -> [f64; MAX_LANES] {
 
 /// `y += a x`. A processor without fused multiply-add emulates it, slowly but to the same bits.
 #[inline(always)]
-pub fn add_scaled<const N: usize>(y: &mut [f64; N], a: f64, x: &[f64; N]) {
+pub fn add_scaled<R: Real, const N: usize>(y: &mut [R; N], a: R, x: &[R; N]) {
     for lane in 0..N {
         y[lane] = a.mul_add(x[lane], y[lane]);
     }
@@ -88,8 +113,8 @@ pub(crate) fn prefetch_row<const N: usize>(
 
 /// `j x`, for alternating real and imaginary parts.
 #[inline(always)]
-pub(crate) fn times_j<const N: usize>(x: &[f64; N]) -> [f64; N] {
-    let mut y = [0.0; N];
+pub(crate) fn times_j<R: Real, const N: usize>(x: &[R; N]) -> [R; N] {
+    let mut y = [R::zero(); N];
     for pair in 0..N / 2 {
         y[2 * pair] = -x[2 * pair + 1];
         y[2 * pair + 1] = x[2 * pair];
@@ -99,9 +124,9 @@ pub(crate) fn times_j<const N: usize>(x: &[f64; N]) -> [f64; N] {
 
 /// `x` without the entries below `floor`. NaN stays.
 #[inline(always)]
-pub(crate) fn flushed<const N: usize>(mut x: [f64; N], floor: &[f64; N]) -> [f64; N] {
+pub(crate) fn flushed<R: Real, const N: usize>(mut x: [R; N], floor: &[R; N]) -> [R; N] {
     for lane in 0..N {
-        x[lane] = if x[lane].abs() < floor[lane] { 0.0 } else { x[lane] };
+        x[lane] = if x[lane].abs() < floor[lane] { R::zero() } else { x[lane] };
     }
     x
 }

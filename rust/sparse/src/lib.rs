@@ -2,10 +2,13 @@
 //!
 //! A [`Pencil`] holds A and E on one symmetric pattern. An [`Analysis`] orders it once, and each
 //! [`Factorization`] is `L D U'` without row exchanges. Every solve measures its backward error,
-//! refines, and turns to a fully pivoted LU when that is not enough.
+//! refines, and turns to a fully pivoted LU when that is not enough. Factors in single
+//! [`Precision`] reach the same backward error by refinement, or say that they cannot.
 
+mod analysis;
 mod backward_error;
 mod block;
+mod double;
 mod entries;
 mod error;
 mod etree;
@@ -19,14 +22,16 @@ mod pencil;
 mod pivoted;
 mod scalar;
 mod simplicial;
+mod single;
 pub mod support;
 mod sweep;
 pub mod threads;
 
+pub use analysis::Analysis;
 pub use block::{Block, Rows};
 pub use entries::Csc;
 pub use error::{Error, Result};
-pub use factorization::{Analysis, Factorization, Method};
+pub use factorization::{Factorization, Method, Precision};
 pub use num_complex::Complex64 as c64;
 pub use pencil::{Pencil, PencilRows};
 pub use sweep::Workspace;

@@ -1,6 +1,6 @@
 //! The fallback: faer's LU with partial pivoting, on the equilibrated matrix.
 
-use crate::scalar::Scalar;
+use crate::scalar::Double;
 use crate::{Error, Pencil, Result, memory};
 use faer::linalg::solvers::SolveCore;
 use faer::sparse::linalg::LuError;
@@ -17,7 +17,7 @@ pub(crate) struct Pivoted<T> {
     column_scale: Vec<f64>,
 }
 
-impl<T: Scalar> Pivoted<T> {
+impl<T: Double> Pivoted<T> {
     /// faer does not say how much memory it will take, so `expected_bytes` stands in.
     pub fn new(pencil: &Pencil, shift: T, expected_bytes: usize) -> Result<Self> {
         memory::require(expected_bytes, PURPOSE)?;
@@ -44,7 +44,8 @@ impl<T: Scalar> Pivoted<T> {
             Err(LuError::Generic(_)) => return Err(no_memory),
         };
         // faer reports success on a zero pivot, and leaves NaN for the solves to find.
-        let mut probe = Mat::from_fn(n, 1, |row, _| T::real(1.0 + (row as f64).sin() / 2.0));
+        let mut probe =
+            Mat::from_fn(n, 1, |row, _| T::from_parts(1.0 + (row as f64).sin() / 2.0, 0.0));
         lu.solve_in_place_with_conj(Conj::No, probe.as_mut());
         if !probe.col(0).iter().all(|entry| entry.size().is_finite()) {
             return Err(Error::Singular);
@@ -73,7 +74,7 @@ impl<T: Scalar> Pivoted<T> {
 }
 
 /// Ruiz's iteration, in powers of two so that it adds no rounding. Returns R and C.
-fn equilibrate<T: Scalar>(
+fn equilibrate<T: Double>(
     starts: &[usize],
     rows: &[usize],
     values: &mut [T],

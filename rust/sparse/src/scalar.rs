@@ -1,8 +1,12 @@
-use crate::c64;
-use crate::lanes::{NEGLIGIBLE, add_scaled, times_j};
+use crate::lanes::{Real, add_scaled, times_j};
+use num_complex::{Complex, Complex32 as c32, Complex64 as c64};
+use num_traits::{Float, One, Zero};
 use std::ops::{Add, AddAssign, Mul, MulAssign, Neg, Sub, SubAssign};
 
-/// An entry of `A + σE`: real or complex.
+/// One row of a block whose entries are T: N real numbers.
+pub(crate) type Row<T, const N: usize> = [<T as Scalar>::Part; N];
+
+/// An entry of a factor: real or complex, in single or double precision.
 pub(crate) trait Scalar:
     faer::traits::ComplexField<Canonical = Self>
     + bytemuck::Pod
@@ -16,19 +20,62 @@ pub(crate) trait Scalar:
     + SubAssign
     + MulAssign
 {
-    /// How many `f64` it takes.
-    const PARTS: usize;
+    type Part: Real;
+    const PARTS: usize = size_of::<Self>() / size_of::<Self::Part>();
     const COMPLEX: bool = Self::PARTS == 2;
 
-    fn from_parts(re: f64, im: f64) -> Self;
-    fn parts(self) -> (f64, f64);
+    fn from_parts(re: Self::Part, im: Self::Part) -> Self;
+    fn parts(self) -> (Self::Part, Self::Part);
     /// `1 / self`, without squaring it.
     fn inverse(self) -> Self;
 
     #[inline(always)]
-    fn real(value: f64) -> Self {
-        Self::from_parts(value, 0.0)
+    fn unit() -> Self {
+        Self::from_parts(One::one(), Zero::zero())
     }
+
+    /// Within √2 of the modulus, and cheaper.
+    #[inline(always)]
+    fn size(self) -> Self::Part {
+        let (re, im) = self.parts();
+        if Self::COMPLEX { re.abs() + im.abs() } else { re.abs() }
+    }
+
+    /// An entry of a unit triangular factor, or zero if it is negligible beside the diagonal.
+    #[inline(always)]
+    fn flushed(self) -> Self {
+        let keep =
+            |part: Self::Part| if part.abs() < Real::NEGLIGIBLE { Zero::zero() } else { part };
+        let (re, im) = self.parts();
+        Self::from_parts(keep(re), keep(im))
+    }
+
+    /// `y += self · x` on a row of a block.
+    #[inline(always)]
+    fn add_product<const N: usize>(self, y: &mut Row<Self, N>, x: &Row<Self, N>) {
+        let (re, im) = self.parts();
+        add_scaled(y, re, x);
+        if Self::COMPLEX {
+            add_scaled(y, im, &times_j(x));
+        }
+    }
+
+    /// `self · x` on a row of a block.
+    #[inline(always)]
+    fn product<const N: usize>(self, x: &Row<Self, N>) -> Row<Self, N> {
+        let (re, im) = self.parts();
+        let mut y = *x;
+        y.iter_mut().for_each(|value| *value *= re);
+        if Self::COMPLEX {
+            add_scaled(&mut y, im, &times_j(x));
+        }
+        y
+    }
+}
+
+/// A shift σ, or an entry of `A + σE`.
+pub(crate) trait Double: Scalar<Part = f64> {
+    type Single: Scalar<Part = f32>;
 
     /// `a + self · e`
     #[inline(always)]
@@ -43,83 +90,67 @@ pub(crate) trait Scalar:
         Self::from_parts(re * factor, im * factor)
     }
 
-    /// Within √2 of the modulus, and cheaper.
     #[inline(always)]
-    fn size(self) -> f64 {
+    fn rounded(self) -> Self::Single {
         let (re, im) = self.parts();
-        if Self::COMPLEX { re.abs() + im.abs() } else { re.abs() }
-    }
-
-    /// An entry of a unit triangular factor, or zero if it is negligible beside the diagonal.
-    #[inline(always)]
-    fn flushed(self) -> Self {
-        let keep = |part: f64| if part.abs() < NEGLIGIBLE { 0.0 } else { part };
-        let (re, im) = self.parts();
-        Self::from_parts(keep(re), keep(im))
-    }
-
-    /// `y += self · x` on a row of a block.
-    #[inline(always)]
-    fn add_product<const N: usize>(self, y: &mut [f64; N], x: &[f64; N]) {
-        let (re, im) = self.parts();
-        add_scaled(y, re, x);
-        if Self::COMPLEX {
-            add_scaled(y, im, &times_j(x));
-        }
-    }
-
-    /// `self · x` on a row of a block.
-    #[inline(always)]
-    fn product<const N: usize>(self, x: &[f64; N]) -> [f64; N] {
-        let (re, im) = self.parts();
-        let mut y = *x;
-        y.iter_mut().for_each(|value| *value *= re);
-        if Self::COMPLEX {
-            add_scaled(&mut y, im, &times_j(x));
-        }
-        y
+        Scalar::from_parts(re as f32, im as f32)
     }
 }
 
-impl Scalar for f64 {
-    const PARTS: usize = 1;
-
-    #[inline(always)]
-    fn from_parts(re: f64, _: f64) -> Self {
-        re
-    }
-
-    #[inline(always)]
-    fn parts(self) -> (f64, f64) {
-        (self, 0.0)
-    }
-
-    #[inline(always)]
-    fn inverse(self) -> Self {
-        1.0 / self
-    }
+impl Double for f64 {
+    type Single = f32;
 }
 
-impl Scalar for c64 {
-    const PARTS: usize = 2;
+impl Double for c64 {
+    type Single = c32;
+}
 
-    #[inline(always)]
-    fn from_parts(re: f64, im: f64) -> Self {
-        c64::new(re, im)
-    }
+macro_rules! scalars {
+    ($real:ty, squares in $safe:expr) => {
+        impl Scalar for $real {
+            type Part = $real;
 
-    #[inline(always)]
-    fn parts(self) -> (f64, f64) {
-        (self.re, self.im)
-    }
+            #[inline(always)]
+            fn from_parts(re: $real, _: $real) -> Self {
+                re
+            }
 
-    #[inline(always)]
-    fn inverse(self) -> Self {
-        let square = self.norm_sqr();
-        if (1e-280..1e280).contains(&square) {
-            return self.conj() * (1.0 / square);
+            #[inline(always)]
+            fn parts(self) -> ($real, $real) {
+                (self, 0.0)
+            }
+
+            #[inline(always)]
+            fn inverse(self) -> Self {
+                1.0 / self
+            }
         }
-        let scale = 1.0 / self.size();
-        (self * scale).inv() * scale
-    }
+
+        impl Scalar for Complex<$real> {
+            type Part = $real;
+
+            #[inline(always)]
+            fn from_parts(re: $real, im: $real) -> Self {
+                Self::new(re, im)
+            }
+
+            #[inline(always)]
+            fn parts(self) -> ($real, $real) {
+                (self.re, self.im)
+            }
+
+            #[inline(always)]
+            fn inverse(self) -> Self {
+                let square = self.norm_sqr();
+                if $safe.contains(&square) {
+                    return self.conj() * (1.0 / square);
+                }
+                let scale = 1.0 / self.size();
+                (self * scale).inv() * scale
+            }
+        }
+    };
 }
+
+scalars!(f64, squares in 1e-280..1e280);
+scalars!(f32, squares in 1e-30..1e30);

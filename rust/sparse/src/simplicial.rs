@@ -3,7 +3,7 @@
 use crate::etree::{NONE, inverse};
 use crate::lanes::flushed;
 use crate::pencil::Pattern;
-use crate::scalar::Scalar;
+use crate::scalar::{Double, Row, Scalar};
 use crate::support::{STRETCH, is_zero};
 use crate::sweep::{Factors, Triangular};
 use crate::{Error, Pencil, Result, threads};
@@ -82,11 +82,11 @@ impl Simplicial {
         self.starts[column] as usize..self.starts[column + 1] as usize
     }
 
-    pub fn factor<T: Scalar>(&self, pencil: &Pencil, shift: T, out: Factors<T>) -> Result<()> {
+    pub fn factor<T: Double>(&self, pencil: &Pencil, shift: T, out: Factors<T>) -> Result<()> {
         self.factor_parts(pencil, shift, &self.parts, out)
     }
 
-    fn factor_parts<T: Scalar>(
+    fn factor_parts<T: Double>(
         &self,
         pencil: &Pencil,
         shift: T,
@@ -118,7 +118,7 @@ impl Simplicial {
 
     /// Right-looking elimination of the part that begins at the column `first`: each pivot updates
     /// the columns that its own rows name.
-    fn factor_part<T: Scalar>(
+    fn factor_part<T: Double>(
         &self,
         pencil: &Pencil,
         shift: T,
@@ -197,9 +197,9 @@ impl Triangular for Simplicial {
     fn forward<T: Scalar, const N: usize>(
         &self,
         lower: &[T],
-        x: &mut [[f64; N]],
-        _: &mut [[f64; N]],
-        floor: &[f64; N],
+        x: &mut [Row<T, N>],
+        _: &mut [Row<T, N>],
+        floor: &Row<T, N>,
     ) {
         for first in (0..x.len()).step_by(STRETCH) {
             let columns = first..x.len().min(first + STRETCH);
@@ -223,9 +223,9 @@ impl Triangular for Simplicial {
         &self,
         upper: &[T],
         pivots: &[T],
-        x: &mut [[f64; N]],
-        _: &mut [[f64; N]],
-        floor: &[f64; N],
+        x: &mut [Row<T, N>],
+        _: &mut [Row<T, N>],
+        floor: &Row<T, N>,
     ) {
         // x is zero from the current stretch up to this row.
         let mut zero_until = x.len();

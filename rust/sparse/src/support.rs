@@ -1,6 +1,7 @@
 //! Where a block is not zero. On a long chain a solution dies out within a few thousand rows, and
 //! the passes over it can then skip the rest.
 
+use crate::lanes::Real;
 use crate::pencil::Pattern;
 use std::ops::Range;
 
@@ -15,9 +16,9 @@ pub fn rows_per_task(n: usize) -> usize {
 
 /// Whether all entries are zero. It stops at the first few that are not.
 #[inline(always)]
-pub fn is_zero(values: &[f64]) -> bool {
+pub fn is_zero<R: Real>(values: &[R]) -> bool {
     // The shift drops the sign of −0.
-    values.chunks(32).all(|few| few.iter().fold(0, |bits, value| bits | value.to_bits()) << 1 == 0)
+    values.chunks(32).all(|few| few.iter().fold(0, |bits, value| bits | value.bits()) << 1 == 0)
 }
 
 /// For each stretch of a pattern's rows, the stretches from the first to the last that it refers to.

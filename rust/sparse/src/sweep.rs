@@ -1,14 +1,24 @@
 //! One pass of forward and back substitution over a panel of right-hand sides.
 
-use crate::lanes::{NEGLIGIBLE, load, prefetch_row};
+use crate::lanes::{Real, load, prefetch_row};
 use crate::panel::{Panel, ROWS_AHEAD};
-use crate::scalar::Scalar;
+use crate::scalar::{Double, Row, Scalar};
 use crate::{Result, memory, with_lanes};
 
 /// Scratch space for solves. Keep one between solves, and they allocate only their result.
 #[derive(Default)]
 pub struct Workspace {
     values: Vec<f64>,
+}
+
+impl Workspace {
+    /// `len` numbers with arbitrary values, from the start of a cache line: rows that straddle
+    /// lines would cost every access twice.
+    pub(crate) fn room(&mut self, len: usize) -> Result<&mut [f64]> {
+        let room = memory::scratch(&mut self.values, len + 8, "a solve")?;
+        let skip = room.as_ptr().align_offset(64).min(8);
+        Ok(&mut room[skip..][..len])
+    }
 }
 
 /// Room for `M = L D U'`, with L and U unit lower triangular.
@@ -33,9 +43,9 @@ pub(crate) trait Triangular {
     fn forward<T: Scalar, const N: usize>(
         &self,
         lower: &[T],
-        x: &mut [[f64; N]],
-        scratch: &mut [[f64; N]],
-        floor: &[f64; N],
+        x: &mut [Row<T, N>],
+        scratch: &mut [Row<T, N>],
+        floor: &Row<T, N>,
     );
 
     /// `x ← U⁻' D⁻¹ x`
@@ -43,9 +53,9 @@ pub(crate) trait Triangular {
         &self,
         upper: &[T],
         pivots: &[T],
-        x: &mut [[f64; N]],
-        scratch: &mut [[f64; N]],
-        floor: &[f64; N],
+        x: &mut [Row<T, N>],
+        scratch: &mut [Row<T, N>],
+        floor: &Row<T, N>,
     );
 }
 
@@ -59,7 +69,7 @@ pub(crate) struct Sweep<'a, T, S> {
     pub smallest_reciprocal: f64,
 }
 
-impl<T: Scalar, S: Triangular> Sweep<'_, T, S> {
+impl<T: Double, S: Triangular> Sweep<'_, T, S> {
     /// `x ← M⁻¹ b`, for rows of `width` ≤ `MAX_LANES` numbers.
     pub fn solve(
         &self,
@@ -72,10 +82,7 @@ impl<T: Scalar, S: Triangular> Sweep<'_, T, S> {
         let in_place = lanes == width && order.is_none();
         let front = self.layout.scratch_rows() * lanes;
         let len = front + if in_place { 0 } else { self.pivots.len() * lanes };
-        let room = memory::scratch(&mut space.values, len + 8, "a solve")?;
-        // Rows that straddle cache lines would cost every access twice.
-        let skip = room.as_ptr().align_offset(64).min(8);
-        let (scratch, work) = room[skip..][..len].split_at_mut(front);
+        let (scratch, work) = space.room(len)?.split_at_mut(front);
         if in_place {
             let largest = b.copy(x, width);
             self.substitute(x, scratch, &largest[..lanes]);
@@ -97,7 +104,7 @@ impl<T: Scalar, S: Triangular> Sweep<'_, T, S> {
             let (x, scratch) = (x.as_chunks_mut().0, scratch.as_chunks_mut().0);
             let mut floor: [f64; N] = load(largest, 0);
             for parts in floor.chunks_mut(T::PARTS) {
-                parts.fill(NEGLIGIBLE * parts.iter().sum::<f64>());
+                parts.fill(f64::NEGLIGIBLE * parts.iter().sum::<f64>());
             }
             self.layout.forward(self.lower, x, scratch, &floor);
             let floor = floor.map(|size| size * self.smallest_reciprocal);

@@ -3,7 +3,7 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::sync::Arc;
-use uadi_sparse::{Analysis, Csc, Method, Pencil, c64};
+use uadi_sparse::{Analysis, Csc, Method, Pencil, Precision, c64};
 
 thread_local! {
     static ALLOCATIONS: Cell<usize> = const { Cell::new(0) };
@@ -45,13 +45,18 @@ fn mesh(n: i32, distances: &[i32], drift: f64) -> Pencil {
 
 #[test]
 fn refactorization_allocates_nothing() {
-    let cases = [(&[1][..], Method::Simplicial), (&[1, 11, 121][..], Method::Multifrontal)];
-    for (distances, method) in cases {
+    let cases = [
+        (&[1][..], Precision::Double, Method::Simplicial),
+        (&[1, 11, 121][..], Precision::Double, Method::Multifrontal),
+        (&[1, 11, 121][..], Precision::Single, Method::Single),
+    ];
+    for (distances, precision, method) in cases {
         for (drift, imaginary) in [(0.0, 0.0), (0.0, 1.0), (0.3, 0.0), (0.3, 1.0)] {
             let analysis = Arc::new(Analysis::new(Arc::new(mesh(1331, distances, drift))).unwrap());
             let allocations = |real: f64| {
                 let before = ALLOCATIONS.get();
-                assert_eq!(analysis.factor(c64::new(real, imaginary)).unwrap().method(), method);
+                let factorization = analysis.factor(c64::new(real, imaginary), precision);
+                assert_eq!(factorization.unwrap().method(), method);
                 ALLOCATIONS.get() - before
             };
             assert!(allocations(-1.0) > 0);

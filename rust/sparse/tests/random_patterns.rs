@@ -5,7 +5,7 @@ use proptest::test_runner::{Config, RngSeed, TestRunner};
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use uadi_sparse::{Analysis, Csc, Error, Method, Pencil, Rows, Workspace, c64, threads};
+use uadi_sparse::{Analysis, Csc, Error, Method, Pencil, Precision, Rows, Workspace, c64, threads};
 
 /// Entries by (column, row).
 type Entries = BTreeMap<(usize, usize), f64>;
@@ -53,9 +53,10 @@ fn pencil(n: usize, a: &Entries) -> Pencil {
 }
 
 /// The largest entry of `(A + σ) x − b`, and the method that found x.
-fn solve(case: &Case) -> Result<(f64, Method), Error> {
+fn solve(case: &Case, precision: Precision) -> Result<(f64, Method), Error> {
     let &Case { n, width, shift, transposed, .. } = case;
-    let factorization = Arc::new(Analysis::new(Arc::new(pencil(n, &case.a)))?).factor(shift)?;
+    let factorization =
+        Arc::new(Analysis::new(Arc::new(pencil(n, &case.a)))?).factor(shift, precision)?;
     let b: Vec<f64> = (0..n * width).map(|i| (i as f64).cos()).collect();
     let rhs = Rows { values: &b, rows: n, width };
     let x = factorization.solve(rhs, false, transposed, &mut Workspace::default())?.values;
@@ -80,13 +81,18 @@ fn every_path_solves_to_rounding() {
     };
     let methods = RefCell::new(Vec::new());
     let outcome = TestRunner::new(config).run(&case(), |case| {
-        let (error, method) = threads::run(case.threads, || solve(&case)).unwrap();
-        methods.borrow_mut().push(method);
-        prop_assert!(error < 1e-13, "{method:?} left a residual of {error:e}");
+        for precision in [Precision::Double, Precision::Single] {
+            let (error, method) = match threads::run(case.threads, || solve(&case, precision)) {
+                Err(Error::Imprecise) if precision == Precision::Single => continue,
+                outcome => outcome.unwrap(),
+            };
+            methods.borrow_mut().push(method);
+            prop_assert!(error < 1e-13, "{method:?} left a residual of {error:e}");
+        }
         Ok(())
     });
     outcome.unwrap();
-    for method in [Method::Simplicial, Method::Multifrontal, Method::Pivoted] {
+    for method in [Method::Simplicial, Method::Multifrontal, Method::Single, Method::Pivoted] {
         assert!(methods.borrow().iter().filter(|&&seen| seen == method).count() > 30, "{method:?}");
     }
 }
@@ -106,7 +112,7 @@ fn arbitrary_index_arrays_are_refused_or_work() {
             match Pencil::new(n, Csc { starts: &starts, rows: &rows, values: &values }, None) {
                 Ok(pencil) => {
                     let analysis = Arc::new(Analysis::new(Arc::new(pencil)).unwrap());
-                    prop_assert!(analysis.factor(c64::new(5.0, 0.0)).is_ok());
+                    prop_assert!(analysis.factor(c64::new(5.0, 0.0), Precision::Double).is_ok());
                 }
                 Err(error) => prop_assert!(matches!(error, Error::Input(_))),
             }

@@ -26,16 +26,13 @@ struct Padded(Mutex<Shelf>);
 #[derive(Default)]
 pub(super) struct Buffer {
     values: Vec<f64>,
-    len: usize,
+    bytes: usize,
+    class: usize,
     shelf: usize,
 }
 
 pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-fn class(len: usize) -> usize {
-    len.next_power_of_two().trailing_zeros() as usize
 }
 
 impl Buffers {
@@ -44,21 +41,23 @@ impl Buffers {
     }
 
     pub fn take<T: Scalar>(&self, count: usize) -> Result<Buffer> {
-        let len = count * T::PARTS;
+        let bytes = count * size_of::<T>();
+        let len = bytes.div_ceil(8);
+        let class = len.next_power_of_two().trailing_zeros() as usize;
         let own = rayon::current_thread_index().unwrap_or(0);
         let shelf = if len < SHARED_FROM { own } else { self.shelves.len() - 1 };
-        let kept = lock(&self.shelves[shelf].0).get_mut(class(len)).and_then(Vec::pop);
+        let kept = lock(&self.shelves[shelf].0).get_mut(class).and_then(Vec::pop);
         let values = match kept.filter(|values| values.len() >= len) {
             Some(values) => values,
             // Any buffer of a class can then serve all of it. Unwritten pages cost nothing.
             None => memory::zeros(len.next_power_of_two(), PURPOSE)
                 .or_else(|_| memory::zeros(len, PURPOSE))?,
         };
-        Ok(Buffer { values, len, shelf })
+        Ok(Buffer { values, bytes, class, shelf })
     }
 
     pub fn put_back(&self, buffer: Buffer) {
-        let (mut shelf, class) = (lock(&self.shelves[buffer.shelf].0), class(buffer.len));
+        let (mut shelf, class) = (lock(&self.shelves[buffer.shelf].0), buffer.class);
         if shelf.len() <= class {
             shelf.resize_with(class + 1, Vec::new);
         }
@@ -69,6 +68,7 @@ impl Buffers {
 impl Buffer {
     #[inline(always)]
     pub fn values<T: Scalar>(&mut self) -> &mut [T] {
-        bytemuck::cast_slice_mut(&mut self.values[..self.len])
+        let bytes: &mut [u8] = bytemuck::cast_slice_mut(&mut self.values);
+        bytemuck::cast_slice_mut(&mut bytes[..self.bytes])
     }
 }

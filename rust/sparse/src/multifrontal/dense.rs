@@ -1,11 +1,12 @@
 //! The dense work inside one front.
 
 use super::product::Product;
-use crate::lanes::vectorized;
+use crate::lanes::{Real, vectorized};
 use crate::scalar::Scalar;
 use crate::{Error, Result};
 use faer::reborrow::*;
 use faer::{Accum, MatMut, MatRef};
+use num_traits::Float;
 
 /// Panels up to this width are eliminated without matrix products.
 const NARROW: usize = 8;
@@ -86,6 +87,10 @@ impl<T: Scalar> Panels<'_, T> {
                 u.copy_from_slice(l);
             } else {
                 subtract_columns(u, u_done, l_done, height);
+            }
+            if T::Part::IS_SINGLE {
+                // The matrix is then equilibrated, so `U D` has the scale of U.
+                u.iter_mut().for_each(|entry| *entry = entry.flushed());
             }
             self.pivots[j] = l[0].inverse();
             if !self.pivots[j].size().is_finite() {

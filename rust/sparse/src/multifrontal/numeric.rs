@@ -6,7 +6,7 @@ use super::extend_add::Update;
 use super::{Front, Multifrontal};
 use crate::scalar::Scalar;
 use crate::sweep::Factors;
-use crate::{Pencil, Result, threads};
+use crate::{Result, threads};
 use std::marker::PhantomData;
 use std::ops::Range;
 use std::sync::Mutex;
@@ -55,10 +55,9 @@ struct Slot {
     children_left: AtomicUsize,
 }
 
-struct Walk<'a, T> {
+struct Walk<'a, T, M> {
     layout: &'a Multifrontal,
-    pencil: &'a Pencil,
-    shift: T,
+    matrix: M,
     scratch: &'a Scratch,
     pivots: Shared<'a, T>,
     lower: Shared<'a, T>,
@@ -66,17 +65,18 @@ struct Walk<'a, T> {
 }
 
 impl Multifrontal {
+    /// `matrix(line, position, by_columns)` is the entry at a position of the pencil's pattern,
+    /// which lies in the column `line`, or else in that row.
     pub fn factor<T: Scalar>(
         &self,
-        pencil: &Pencil,
-        shift: T,
+        matrix: impl Fn(usize, usize, bool) -> T + Sync,
         out: Factors<T>,
         scratch: &mut Scratch,
     ) -> Result<()> {
         self.divide_work(scratch);
         let (pivots, lower) = (Shared::new(out.pivots), Shared::new(out.lower));
         let upper = out.upper.map(Shared::new);
-        let walk = Walk { layout: self, pencil, shift, scratch, pivots, lower, upper };
+        let walk = Walk { layout: self, matrix, scratch, pivots, lower, upper };
         threads::for_each_of(&walk.scratch.tasks, |&root| walk.subtree_and_above(root))
     }
 
@@ -101,7 +101,7 @@ impl Multifrontal {
     }
 }
 
-impl<T: Scalar> Walk<'_, T> {
+impl<T: Scalar, M: Fn(usize, usize, bool) -> T> Walk<'_, T, M> {
     fn subtree_and_above(&self, mut root: usize) -> Result<()> {
         let fronts = &self.layout.fronts;
         (fronts[root].first_descendant..=root).try_for_each(|front| self.eliminate(front))?;
@@ -160,14 +160,12 @@ impl<T: Scalar> Walk<'_, T> {
 
     /// The pencil's own entries: its columns for L, its rows for U.
     fn assemble(&self, front: &Front, panel: &mut [T], by_columns: bool) {
-        let (values, starts) = (self.pencil.rows(by_columns).values, &self.layout.entry_starts);
-        panel.fill(T::real(0.0));
+        let Multifrontal { order, entry_starts: starts, entries, .. } = self.layout;
+        panel.fill(T::zeroed());
         for (pivot, column) in front.pivots.clone().zip(panel.chunks_exact_mut(front.height())) {
-            for &(row, source) in
-                &self.layout.entries[starts[pivot] as usize..starts[pivot + 1] as usize]
-            {
-                let [a, e] = values[source as usize];
-                column[row as usize] = self.shift.shifted(a, e);
+            let line = order[pivot] as usize;
+            for &(row, source) in &entries[starts[pivot] as usize..starts[pivot + 1] as usize] {
+                column[row as usize] = (self.matrix)(line, source as usize, by_columns);
             }
         }
     }

@@ -60,7 +60,7 @@ impl Product {
     }
 
     fn whole<T: Scalar>(self, target: MatMut<T>, left: MatRef<T>, right: MatRef<T>) {
-        let (Self { accumulate, lower_only }, minus_one) = (self, T::real(-1.0));
+        let (Self { accumulate, lower_only }, minus_one) = (self, -T::unit());
         let cut = if lower_only { target.ncols() } else { 0 };
         let ((triangle, block), (left_top, left_bottom)) =
             (target.split_at_row_mut(cut), left.split_at_row(cut));

@@ -3,9 +3,10 @@
 use super::Multifrontal;
 use super::parts::Share;
 use crate::lanes::{add_scaled, flushed, prefetch, times_j, vectorized};
-use crate::scalar::Scalar;
+use crate::scalar::{Row, Scalar};
 use crate::sweep::Triangular;
 use crate::threads;
+use num_traits::{One, Zero};
 
 /// The factor is fetched this many bytes ahead: its columns are too short for the hardware to see
 /// the stream, above all backwards.
@@ -25,7 +26,7 @@ macro_rules! by_columns {
 
 /// How many columns fit the vector registers beside rows of N lanes.
 const fn columns_at_once<T: Scalar, const N: usize>() -> usize {
-    if N * T::PARTS > 8 { 2 } else { 4 }
+    if N * size_of::<T>() > 64 { 2 } else { 4 }
 }
 
 impl Triangular for Multifrontal {
@@ -44,9 +45,9 @@ impl Triangular for Multifrontal {
     fn forward<T: Scalar, const N: usize>(
         &self,
         lower: &[T],
-        x: &mut [[f64; N]],
-        scratch: &mut [[f64; N]],
-        floor: &[f64; N],
+        x: &mut [Row<T, N>],
+        scratch: &mut [Row<T, N>],
+        floor: &Row<T, N>,
     ) {
         self.up_from(Share { part: &self.whole, x, border: &mut [] }, scratch, lower, floor);
     }
@@ -55,9 +56,9 @@ impl Triangular for Multifrontal {
         &self,
         upper: &[T],
         pivots: &[T],
-        x: &mut [[f64; N]],
-        scratch: &mut [[f64; N]],
-        floor: &[f64; N],
+        x: &mut [Row<T, N>],
+        scratch: &mut [Row<T, N>],
+        floor: &Row<T, N>,
     ) {
         let share = Share { part: &self.whole, x, border: &mut [] };
         self.down_from(share, scratch, (upper, pivots), floor);
@@ -68,15 +69,15 @@ impl Multifrontal {
     /// Forward substitution in a subtree. Its border gets what is to be added to the rows above.
     fn up_from<T: Scalar, const N: usize>(
         &self,
-        mut share: Share<[f64; N]>,
-        scratch: &mut [[f64; N]],
+        mut share: Share<Row<T, N>>,
+        scratch: &mut [Row<T, N>],
         lower: &[T],
-        floor: &[f64; N],
+        floor: &Row<T, N>,
     ) {
         threads::map(share.divide(scratch), |(below, room)| {
             self.up_from(below, room, lower, floor)
         });
-        share.border.fill([0.0; N]);
+        share.border.fill([T::Part::zero(); N]);
         vectorized(
             #[inline(always)]
             || self.forward_in_part(share, scratch, lower, floor),
@@ -86,10 +87,10 @@ impl Multifrontal {
     #[inline(always)]
     fn forward_in_part<T: Scalar, const N: usize>(
         &self,
-        mut share: Share<[f64; N]>,
-        scratch: &mut [[f64; N]],
+        mut share: Share<Row<T, N>>,
+        scratch: &mut [Row<T, N>],
         lower: &[T],
-        floor: &[f64; N],
+        floor: &Row<T, N>,
     ) {
         let (part, step) = (share.part, columns_at_once::<T, N>());
         for (_, places, border, _) in part.rooms(scratch) {
@@ -97,7 +98,7 @@ impl Multifrontal {
                 places,
                 border,
                 #[inline(always)]
-                |row, sum| add_scaled(row, 1.0, sum),
+                |row, sum| add_scaled(row, One::one(), sum),
             );
         }
         for (index, places) in &part.fronts {
@@ -118,10 +119,10 @@ impl Multifrontal {
     /// Back substitution in a subtree, whose border holds the solution in the rows above.
     fn down_from<T: Scalar, const N: usize>(
         &self,
-        mut share: Share<[f64; N]>,
-        scratch: &mut [[f64; N]],
+        mut share: Share<Row<T, N>>,
+        scratch: &mut [Row<T, N>],
         factors: (&[T], &[T]),
-        floor: &[f64; N],
+        floor: &Row<T, N>,
     ) {
         let own = Share { part: share.part, x: &mut *share.x, border: &mut *share.border };
         vectorized(
@@ -135,10 +136,10 @@ impl Multifrontal {
     #[inline(always)]
     fn backward_in_part<T: Scalar, const N: usize>(
         &self,
-        mut share: Share<[f64; N]>,
-        scratch: &mut [[f64; N]],
+        mut share: Share<Row<T, N>>,
+        scratch: &mut [Row<T, N>],
         (upper, pivots): (&[T], &[T]),
-        floor: &[f64; N],
+        floor: &Row<T, N>,
     ) {
         let (part, step) = (share.part, columns_at_once::<T, N>());
         for (index, places) in part.fronts.iter().rev() {
@@ -176,12 +177,12 @@ fn split<T, const C: usize>(columns: &[T], height: usize, len: usize) -> [&[T]; 
 fn push_down<T: Scalar, const N: usize, const C: usize>(
     columns: &[T],
     height: usize,
-    x: &mut [[f64; N]],
-    floor: &[f64; N],
+    x: &mut [Row<T, N>],
+    floor: &Row<T, N>,
 ) {
     let (stream, ahead) = (columns, (C * height + AHEAD / size_of::<T>()) as isize);
     let columns = split::<T, C>(columns, height, x.len());
-    let (mut known, mut rotated) = ([[0.0; N]; C], [[0.0; N]; C]);
+    let (mut known, mut rotated) = ([[T::Part::zero(); N]; C], [[T::Part::zero(); N]; C]);
     for c in 0..C {
         prefetch(stream, ahead + (C * c) as isize);
         let mut value = x[c];
@@ -211,13 +212,13 @@ fn push_down<T: Scalar, const N: usize, const C: usize>(
 fn pull_up<T: Scalar, const N: usize, const C: usize>(
     columns: &[T],
     height: usize,
-    x: &mut [[f64; N]],
-    floor: &[f64; N],
+    x: &mut [Row<T, N>],
+    floor: &Row<T, N>,
 ) {
     let (stream, ahead) = (columns, -((AHEAD / size_of::<T>()) as isize));
     let columns = split::<T, C>(columns, height, x.len());
     // Sums with the real and the imaginary parts of U, joined only at the end.
-    let (mut by_re, mut by_im) = ([[0.0; N]; C], [[0.0; N]; C]);
+    let (mut by_re, mut by_im) = ([[T::Part::zero(); N]; C], [[T::Part::zero(); N]; C]);
     for i in C..x.len() {
         prefetch(stream, ahead - (C * i) as isize);
         for c in 0..C {
@@ -231,9 +232,9 @@ fn pull_up<T: Scalar, const N: usize, const C: usize>(
     for c in (0..C).rev() {
         prefetch(stream, ahead - (C * c) as isize);
         let mut value = x[c];
-        add_scaled(&mut value, -1.0, &by_re[c]);
+        add_scaled(&mut value, -T::Part::one(), &by_re[c]);
         if T::COMPLEX {
-            add_scaled(&mut value, -1.0, &times_j(&by_im[c]));
+            add_scaled(&mut value, -T::Part::one(), &times_j(&by_im[c]));
         }
         for later in c + 1..C {
             (-columns[c][later]).add_product(&mut value, &x[later]);

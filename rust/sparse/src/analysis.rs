@@ -1,0 +1,138 @@
+//! What the factorizations of one pencil share.
+
+use crate::multifrontal::{Multifrontal, Scratch};
+use crate::simplicial::Simplicial;
+use crate::sweep::{Factors, Triangular};
+use crate::{Pencil, Result, memory, ordering};
+use std::sync::{Arc, Mutex};
+
+/// Dense fronts pay once the columns of L are this long, on average over its entries.
+const FRONTS_PAY: f64 = 12.0;
+
+pub(crate) enum Layout {
+    Simplicial(Simplicial),
+    Multifrontal(Multifrontal),
+}
+
+/// The ordering, the pattern of the factors, and the memory that earlier factorizations gave back.
+pub struct Analysis {
+    pencil: Arc<Pencil>,
+    pub(crate) layout: Layout,
+    operations: f64,
+    spare: Mutex<Spare>,
+}
+
+#[derive(Default)]
+struct Spare {
+    factors: Vec<f64>,
+    fronts: Scratch,
+}
+
+impl Analysis {
+    pub fn new(pencil: Arc<Pencil>) -> Result<Self> {
+        let pattern = &pencil.pattern;
+        let banded = ordering::is_narrow_band(pattern);
+        let words = if banded { 4 } else { 16 } * (pencil.n() + pencil.entries());
+        memory::require(4 * words, "the analysis of A + shift·E")?;
+        let simplicial = |order| {
+            let columns = Simplicial::new(pattern, order);
+            (columns.operations(), Layout::Simplicial(columns))
+        };
+        let (operations, layout) = if banded {
+            simplicial(None)
+        } else {
+            let tree = ordering::fill_reducing(pattern)?;
+            // Refuse before laying out a factor that could never be stored.
+            memory::require(8 * tree.fill() as usize, "the factorization")?;
+            if tree.operations() < FRONTS_PAY * tree.fill() {
+                simplicial(Some(tree.order))
+            } else {
+                (tree.operations(), Layout::Multifrontal(Multifrontal::new(pattern, &tree)))
+            }
+        };
+        Ok(Self { pencil, layout, operations, spare: Mutex::default() })
+    }
+
+    pub fn pencil(&self) -> &Arc<Pencil> {
+        &self.pencil
+    }
+
+    /// 1 for a symmetric pencil, which needs no U, and 2 otherwise.
+    fn triangles(&self) -> usize {
+        if self.pencil.is_symmetric() { 1 } else { 2 }
+    }
+
+    /// The entries stored for L.
+    pub fn factor_entries(&self) -> usize {
+        match &self.layout {
+            Layout::Simplicial(layout) => layout.stored_entries(),
+            Layout::Multifrontal(layout) => layout.stored_entries(),
+        }
+    }
+
+    /// The entries stored for `D⁻¹`, L and U.
+    pub fn stored_entries(&self) -> usize {
+        self.pencil.n() + self.triangles() * self.factor_entries()
+    }
+
+    /// Floating-point operations of a factorization with a real shift.
+    pub fn operations(&self) -> f64 {
+        self.operations * self.triangles() as f64
+    }
+
+    /// Frees the memory kept for the next factorization.
+    pub fn release(&self) {
+        if let Ok(mut spare) = self.spare.try_lock() {
+            *spare = Spare::default();
+        }
+    }
+
+    /// Lets `eliminate` fill `len` numbers, which are those of an earlier factorization if possible.
+    pub(crate) fn store(
+        self: &Arc<Self>,
+        len: usize,
+        eliminate: impl FnOnce(&mut [f64], &mut Scratch) -> Result<()>,
+    ) -> Result<Stored> {
+        // Never wait for the lock: its holder may be a thread that a fork left behind.
+        let taken = self.spare.try_lock().map(|mut spare| std::mem::take(&mut *spare));
+        let Spare { factors: mut values, mut fronts } = taken.unwrap_or_default();
+        if values.len() != len {
+            drop(values);
+            values = memory::zeros(len, "the factorization")?;
+        }
+        let outcome = eliminate(&mut values, &mut fronts);
+        if let Ok(mut spare) = self.spare.try_lock() {
+            spare.fronts = fronts;
+        }
+        outcome.map(|()| Stored { analysis: self.clone(), values })
+    }
+
+    /// Divides `values` into `D⁻¹`, L and U.
+    pub(crate) fn factors_in<'a, T>(&self, values: &'a mut [T]) -> Factors<'a, T> {
+        let (pivots, triangles) = values[..self.stored_entries()].split_at_mut(self.pencil.n());
+        let (lower, upper) = triangles.split_at_mut(self.factor_entries());
+        Factors { pivots, lower, upper: (self.triangles() == 2).then_some(upper) }
+    }
+
+    /// `D⁻¹`, L and U in `values`, of the matrix or of its transpose.
+    pub(crate) fn finished_in<'a, T>(&self, values: &'a [T], transposed: bool) -> [&'a [T]; 3] {
+        let (pivots, triangles) = values[..self.stored_entries()].split_at(self.pencil.n());
+        let entries = self.factor_entries();
+        let (l, u) = (&triangles[..entries], &triangles[triangles.len() - entries..]);
+        if transposed { [pivots, u, l] } else { [pivots, l, u] }
+    }
+}
+
+/// The memory of one factorization, which goes back to the analysis for the next.
+pub(crate) struct Stored {
+    analysis: Arc<Analysis>,
+    pub values: Vec<f64>,
+}
+
+impl Drop for Stored {
+    fn drop(&mut self) {
+        if let Ok(mut spare) = self.analysis.spare.try_lock() {
+            spare.factors = std::mem::take(&mut self.values);
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! Factors in single precision, and solutions refined to double.
+//!
+//! What is factored is `S M S`, with the diagonal S that gives it a diagonal of size one. That
+//! keeps any choice of units inside the narrow range of `f32`.
+
+use crate::analysis::{Layout, Stored};
+use crate::backward_error::{self, ACCEPTABLE, REFINE_ABOVE};
+use crate::factorization::Numeric;
+use crate::lanes::{MAX_LANES, Real};
+use crate::multifrontal::Multifrontal;
+use crate::panel::Panel;
+use crate::scalar::{Double, Scalar};
+use crate::sweep::Triangular;
+use crate::{Analysis, Error, Method, Result, Workspace, with_lanes};
+use std::sync::Arc;
+
+/// A smaller pivot of `S M S` has lost too many of its seven digits.
+const SMALLEST_PIVOT: f32 = 1e-4;
+/// A sweep that leaves more of the backward error than this costs more than single precision saves.
+const SLOWEST_RATE: f64 = 1e-3;
+
+pub(crate) struct InSingle<T> {
+    analysis: Arc<Analysis>,
+    shift: T,
+    /// S, and then `D⁻¹`, L and U.
+    stored: Stored,
+}
+
+fn fronts(analysis: &Analysis) -> Result<&Multifrontal> {
+    match &analysis.layout {
+        Layout::Multifrontal(layout) => Ok(layout),
+        Layout::Simplicial(_) => Err(Error::Imprecise),
+    }
+}
+
+impl<T: Double> InSingle<T> {
+    pub fn new(analysis: &Arc<Analysis>, shift: T) -> Result<Self> {
+        let (pencil, layout) = (analysis.pencil(), fronts(analysis)?);
+        let (n, lines) = (pencil.n(), [false, true].map(|by_columns| pencil.rows(by_columns)));
+        let len = n + (analysis.stored_entries() * T::PARTS).div_ceil(2);
+        let stored = analysis.store(len, |values, scratch| {
+            let (scales, factors) = values.split_at_mut(n);
+            for (row, scale) in scales.iter_mut().enumerate() {
+                let diagonal = lines[0].row(row).find(|&(column, _)| column == row);
+                let (_, [a, e]) = diagonal.unwrap_or_default();
+                *scale = shift.shifted(a, e).size().sqrt().recip();
+            }
+            if !scales.iter().all(|scale| scale.is_normal()) {
+                return Err(Error::Imprecise);
+            }
+            let entry = |line: usize, position: usize, by_columns: bool| {
+                let [a, e] = lines[usize::from(by_columns)].values[position];
+                let scale = scales[line] * scales[pencil.pattern.indices[position] as usize];
+                shift.shifted(a, e).times(scale).rounded().flushed()
+            };
+            let factors: &mut [T::Single] = bytemuck::cast_slice_mut(factors);
+            match layout.factor(entry, analysis.factors_in(factors), scratch) {
+                Ok(()) if factors[..n].iter().all(|x| x.size() * SMALLEST_PIVOT < 1.0) => Ok(()),
+                Ok(()) | Err(Error::Singular) => Err(Error::Imprecise),
+                other => other,
+            }
+        })?;
+        Ok(Self { analysis: analysis.clone(), shift, stored })
+    }
+
+    /// `x += S (S M S)⁻¹ S r`, to single precision.
+    fn correct(
+        &self,
+        x: &mut [f64],
+        (r, width): (&[f64], usize),
+        transposed: bool,
+        room: &mut [f32],
+    ) -> Result<()> {
+        let (layout, lanes) = (fronts(&self.analysis)?, lanes_for(width));
+        let (scales, factors) = self.stored.values.split_at(self.analysis.pencil().n());
+        let factors: &[T::Single] = bytemuck::cast_slice(factors);
+        let [pivots, lower, upper] = self.analysis.finished_in(factors, transposed);
+        let (work, scratch) = room.split_at_mut(scales.len() * lanes);
+        let rows = || layout.order().unwrap_or_default().iter().map(|&row| row as usize);
+
+        let sizes = column_sizes::<T>(r, width, scales);
+        let reciprocals = sizes.map(f64::recip);
+        work.fill(0.0);
+        for (row, target) in rows().zip(work.chunks_exact_mut(lanes)) {
+            for (lane, value) in r[row * width..][..width].iter().enumerate() {
+                target[lane] = ((value * scales[row] * reciprocals[lane]) as f32).flushed();
+            }
+        }
+        with_lanes!(lanes, [4 8], N => {
+            let (work, scratch) = (work.as_chunks_mut::<N>().0, scratch.as_chunks_mut().0);
+            layout.forward(lower, work, scratch, &[f32::NEGLIGIBLE; N]);
+            layout.backward(upper, pivots, work, scratch, &[f32::NEGLIGIBLE; N]);
+        });
+        for (row, solved) in rows().zip(work.chunks_exact(lanes)) {
+            for (lane, value) in x[row * width..][..width].iter_mut().enumerate() {
+                *value += f64::from(solved[lane]) * sizes[lane] * scales[row];
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Rows narrower than the narrowest vector would be no quicker.
+fn lanes_for(width: usize) -> usize {
+    width.next_power_of_two().max(4)
+}
+
+/// The size of each column of `S r`, for each of its lanes. None is zero.
+fn column_sizes<T: Double>(r: &[f64], width: usize, scales: &[f64]) -> [f64; MAX_LANES] {
+    let mut sizes = [f64::MIN_POSITIVE; MAX_LANES];
+    for (row, scale) in r.chunks_exact(width).zip(scales) {
+        for (size, value) in sizes.iter_mut().zip(row) {
+            *size = size.max(value.abs() * scale);
+        }
+    }
+    for parts in sizes.chunks_mut(T::PARTS) {
+        parts.fill(parts.iter().sum());
+    }
+    sizes
+}
+
+impl<T: Double> Numeric for InSingle<T> {
+    fn method(&self) -> Method {
+        Method::Single
+    }
+
+    fn solve_panel(
+        &self,
+        b: Panel,
+        x: &mut [f64],
+        width: usize,
+        transposed: bool,
+        workspace: &mut Workspace,
+    ) -> Result<()> {
+        let matrix = self.analysis.pencil().rows(transposed);
+        let rows = b.block.rows + fronts(&self.analysis)?.scratch_rows();
+        let for_sweeps = rows * lanes_for(width) / 2;
+        let (room, residual) = workspace.room(for_sweeps + x.len())?.split_at_mut(for_sweeps);
+        b.copy(residual, width);
+        x.fill(0.0);
+        let mut previous = 1.0;
+        loop {
+            self.correct(x, (residual, width), transposed, bytemuck::cast_slice_mut(room))?;
+            let error = backward_error::measure(matrix, self.shift, b, x, width, Some(residual));
+            if error <= REFINE_ABOVE || error > SLOWEST_RATE * previous {
+                return if error <= ACCEPTABLE { Ok(()) } else { Err(Error::Imprecise) };
+            }
+            previous = error;
+        }
+    }
+}

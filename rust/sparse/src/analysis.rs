@@ -98,7 +98,7 @@ impl Analysis {
         let Spare { factors: mut values, mut fronts } = taken.unwrap_or_default();
         if values.len() != len {
             drop(values);
-            values = memory::zeros(len, "the factorization")?;
+            values = memory::zeros_to_fill(len, "the factorization")?;
         }
         let outcome = eliminate(&mut values, &mut fronts);
         if let Ok(mut spare) = self.spare.try_lock() {

@@ -1,10 +1,15 @@
 //! Allocation that reports failure instead of aborting or waking the out-of-memory killer.
 
-use crate::{Error, Result};
+use crate::{Error, Result, threads};
 use bytemuck::Zeroable;
+use rayon::prelude::*;
+use std::ops::Range;
 
 /// Below this size, asking the system how much is free costs more than the allocation.
 const WORTH_ASKING: usize = 32 << 20;
+/// Blocks of these sizes come from the allocator's heap, and it clears them on one thread, page
+/// faults and all. Larger ones come from the system, which clears a page when it is first written.
+const CLEARED_SLOWLY: Range<usize> = 4 << 20..32 << 20;
 
 /// Fails unless `bytes` could be allocated and written now.
 pub fn require(bytes: usize, purpose: &'static str) -> Result<()> {
@@ -22,6 +27,19 @@ pub fn zeros<T: Zeroable>(len: usize, purpose: &'static str) -> Result<Vec<T>> {
         .flatten()
         .ok_or(Error::Memory { purpose, bytes })?;
     prefer_huge_pages(&mut values);
+    Ok(values)
+}
+
+/// `len` zeros that will all be written over, so that the threads may as well share their clearing.
+pub(crate) fn zeros_to_fill(len: usize, purpose: &'static str) -> Result<Vec<f64>> {
+    let bytes = len.saturating_mul(size_of::<f64>());
+    if threads::count() == 1 || !CLEARED_SLOWLY.contains(&bytes) {
+        return zeros(len, purpose);
+    }
+    let mut values = Vec::new();
+    values.try_reserve_exact(len).map_err(|_| Error::Memory { purpose, bytes })?;
+    prefer_huge_pages(values.spare_capacity_mut());
+    values.par_extend(rayon::iter::repeat_n(0.0, len).with_min_len(1 << 17));
     Ok(values)
 }
 

@@ -4,6 +4,7 @@ use crate::{Error, Result};
 use rayon::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use std::cell::RefCell;
+use std::ops::Range;
 use std::rc::Rc;
 
 /// A pool, and the process that its threads live in.
@@ -59,6 +60,25 @@ pub fn join<A: Send, B: Send>(
     second: impl FnOnce() -> B + Send,
 ) -> (A, B) {
     if count() > 1 { rayon::join(first, second) } else { (first(), second()) }
+}
+
+/// Calls `work` on parts of a column-major matrix, with the range of each part's columns.
+/// A small matrix is one part.
+pub(crate) fn by_columns<T: Send>(
+    matrix: &mut [T],
+    columns: Range<usize>,
+    work: &(dyn Fn(&mut [T], Range<usize>) + Sync),
+) {
+    const LARGEST_PART: usize = 256 << 10;
+    if size_of_val(matrix) <= LARGEST_PART || columns.len() < 2 {
+        return work(matrix, columns);
+    }
+    let (half, height) = (columns.len() / 2, matrix.len() / columns.len());
+    let ((left, right), middle) = (matrix.split_at_mut(half * height), columns.start + half);
+    join(
+        || by_columns(left, columns.start..middle, work),
+        || by_columns(right, middle..columns.end, work),
+    );
 }
 
 /// Applies `work` to every item, and stops at an error.

@@ -31,7 +31,7 @@ pub(super) struct Buffer {
     shelf: usize,
 }
 
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
@@ -67,7 +67,13 @@ impl Buffers {
 
 impl Buffer {
     #[inline(always)]
-    pub fn values<T: Scalar>(&mut self) -> &mut [T] {
+    pub fn values<T: Scalar>(&self) -> &[T] {
+        let bytes: &[u8] = bytemuck::cast_slice(&self.values);
+        bytemuck::cast_slice(&bytes[..self.bytes])
+    }
+
+    #[inline(always)]
+    pub fn values_mut<T: Scalar>(&mut self) -> &mut [T] {
         let bytes: &mut [u8] = bytemuck::cast_slice_mut(&mut self.values);
         bytemuck::cast_slice_mut(&mut bytes[..self.bytes])
     }

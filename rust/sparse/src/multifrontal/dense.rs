@@ -1,15 +1,16 @@
 //! The dense work inside one front.
 
-use super::product::Product;
-use crate::lanes::{Real, vectorized};
+use super::product::{Product, SPLIT_ABOVE};
+use super::strip::{Corner, NARROW, Strip, finish_column, halfway, scale, subtract_columns};
+use crate::lanes::vectorized;
 use crate::scalar::Scalar;
-use crate::{Error, Result};
+use crate::{Error, Result, threads};
 use faer::reborrow::*;
 use faer::{Accum, MatMut, MatRef};
 use num_traits::Float;
 
-/// Panels up to this width are eliminated without matrix products.
-const NARROW: usize = 8;
+/// Up to this width the products in a panel are too small to split, so threads take its rows.
+const SHARED_BY_ROWS: usize = 96;
 
 /// The columns of L and of `U D` in one front, both column-major.
 pub(super) struct Panels<'a, T> {
@@ -26,41 +27,49 @@ impl<T: Scalar> Panels<'_, T> {
     /// Eliminates all pivots, and writes `−L₂₁ D U₂₁'` over `update`.
     pub fn eliminate(&mut self, update: &mut [T]) -> Result<()> {
         let (k, r) = (self.pivots.len(), self.height - self.pivots.len());
-        self.eliminate_columns(0, k)?;
+        self.eliminate_columns(0, k, self.height)?;
         let below = |panel| MatRef::from_column_major_slice(panel, self.height, k).subrows(k, r);
         let update = MatMut::from_column_major_slice_mut(update, r, r);
         let product = Product { accumulate: Accum::Replace, lower_only: self.symmetric };
         product.subtract(update, below(self.lower), below(self.upper));
         if !self.symmetric {
-            vectorized(
-                #[inline(always)]
-                || {
-                    for (j, column) in self.upper.chunks_exact_mut(self.height).enumerate() {
-                        scale(&mut column[j + 1..], self.pivots[j]);
-                    }
-                },
-            );
+            threads::by_columns(self.upper, 0..k, &|part, columns| {
+                vectorized(
+                    #[inline(always)]
+                    || {
+                        for (j, column) in columns.zip(part.chunks_exact_mut(self.height)) {
+                            scale(&mut column[j + 1..], self.pivots[j]);
+                        }
+                    },
+                );
+            });
         }
         Ok(())
     }
 
-    /// Recursive halving, so that nearly all arithmetic is in matrix products.
-    fn eliminate_columns(&mut self, first: usize, end: usize) -> Result<()> {
+    /// In the rows above `bottom`. Recursive halving puts nearly all arithmetic in matrix products.
+    fn eliminate_columns(&mut self, first: usize, end: usize, bottom: usize) -> Result<()> {
+        let products = (bottom - end) * ((end - first) * T::PARTS).pow(2) / 2;
+        if end - first <= SHARED_BY_ROWS && products > SPLIT_ABOVE / 2 {
+            self.eliminate_columns(first, end, end)?;
+            self.eliminate_below(first, end, bottom);
+            return Ok(());
+        }
         if end - first <= NARROW {
             return vectorized(
                 #[inline(always)]
-                || self.eliminate_narrow(first, end),
+                || self.eliminate_narrow(first, end, bottom),
             );
         }
-        let middle = first + ((end - first) / 2).next_multiple_of(NARROW);
-        self.eliminate_columns(first, middle)?;
+        let middle = first + halfway(end - first);
+        self.eliminate_columns(first, middle, bottom)?;
 
         let (height, k) = (self.height, self.pivots.len());
         let halves = |panel| {
             let rows = MatMut::from_column_major_slice_mut(panel, height, k).submatrix_mut(
                 middle,
                 first,
-                height - middle,
+                bottom - middle,
                 end - first,
             );
             let (done, rest) = rows.split_at_col_mut(middle - first);
@@ -72,58 +81,42 @@ impl<T: Scalar> Panels<'_, T> {
         if !self.symmetric {
             product.subtract(u_rest, u_done, l_done.subrows(0, end - middle));
         }
-        self.eliminate_columns(middle, end)
+        self.eliminate_columns(middle, end, bottom)
+    }
+
+    /// The rows from `end` to `bottom`, once those above are done.
+    fn eliminate_below(&mut self, first: usize, end: usize, bottom: usize) {
+        let (height, k) = (self.height, self.pivots.len());
+        let split = |panel| {
+            let whole = MatMut::from_column_major_slice_mut(panel, height, k);
+            let block = whole.submatrix_mut(first, first, bottom - first, end - first);
+            let (corner, below) = block.split_at_row_mut(end - first);
+            (corner.into_const(), below)
+        };
+        let ((l, lower), (u, upper)) = (split(self.lower), split(self.upper));
+        let corner = Corner { l, u, pivots: &self.pivots[first..end], symmetric: self.symmetric };
+        Strip { lower, upper }.eliminate(corner);
     }
 
     #[inline(always)]
-    fn eliminate_narrow(&mut self, first: usize, end: usize) -> Result<()> {
+    fn eliminate_narrow(&mut self, first: usize, end: usize, bottom: usize) -> Result<()> {
         let height = self.height;
         for j in first..end {
             let (l_done, l) = self.lower[first * height..].split_at_mut((j - first) * height);
             let (u_done, u) = self.upper[first * height..].split_at_mut((j - first) * height);
-            let (l, u) = (&mut l[j..height], &mut u[j..height]);
-            subtract_columns(l, l_done, u_done, height);
-            if self.symmetric {
-                u.copy_from_slice(l);
-            } else {
-                subtract_columns(u, u_done, l_done, height);
-            }
-            if T::Part::IS_SINGLE {
-                // The matrix is then equilibrated, so `U D` has the scale of U.
-                u.iter_mut().for_each(|entry| *entry = entry.flushed());
+            let (l, u) = (&mut l[j..bottom], &mut u[j..bottom]);
+            subtract_columns(l, j - first, |c| (&l_done[c * height + j..], u_done[c * height + j]));
+            if !self.symmetric {
+                subtract_columns(u, j - first, |c| {
+                    (&u_done[c * height + j..], l_done[c * height + j])
+                });
             }
             self.pivots[j] = l[0].inverse();
             if !self.pivots[j].size().is_finite() {
                 return Err(Error::Singular);
             }
-            scale(&mut l[1..], self.pivots[j]);
+            finish_column(&mut l[1..], &mut u[1..], self.pivots[j], self.symmetric);
         }
         Ok(())
     }
-}
-
-/// `target −= Σ weights[j, c] · columns[j.., c]`, where `target` is rows `j..` of a column.
-#[inline(always)]
-fn subtract_columns<T: Scalar>(target: &mut [T], columns: &[T], weights: &[T], height: usize) {
-    let (len, j) = (target.len(), height - target.len());
-    let mut start = j;
-    while start + height < columns.len() {
-        let (x, y) = (&columns[start..][..len], &columns[start + height..][..len]);
-        let (a, b) = (weights[start], weights[start + height]);
-        for i in 0..len {
-            target[i] -= x[i] * a + y[i] * b;
-        }
-        start += 2 * height;
-    }
-    if start < columns.len() {
-        let (x, a) = (&columns[start..][..len], weights[start]);
-        for i in 0..len {
-            target[i] -= x[i] * a;
-        }
-    }
-}
-
-#[inline(always)]
-fn scale<T: Scalar>(column: &mut [T], factor: T) {
-    column.iter_mut().for_each(|entry| *entry = (*entry * factor).flushed());
 }

@@ -1,8 +1,8 @@
 //! Adding a child's update to its parent's front.
 
-use super::dense::Panels;
 use crate::lanes::vectorized;
 use crate::scalar::Scalar;
+use std::ops::Range;
 
 /// Places are tested for being consecutive in groups of this many.
 const GROUP: usize = 8;
@@ -33,53 +33,48 @@ fn scatter_add<T: Scalar>(target: &mut [T], places: &[u32], skip: usize, source:
 }
 
 impl<T: Scalar> Update<'_, T> {
-    /// How many of its rows are among the parent's k pivots.
-    fn on_pivots(&self, k: usize) -> usize {
-        self.places.partition_point(|&place| (place as usize) < k)
+    /// Its rows whose places lie in `wanted`.
+    fn within(&self, wanted: Range<usize>) -> Range<usize> {
+        let before = |end: usize| self.places.partition_point(|&place| (place as usize) < end);
+        before(wanted.start)..before(wanted.end)
     }
 
-    /// Adds the rows and columns that meet the pivots.
-    pub fn add_to_panels(&self, panels: &mut Panels<T>) {
-        let (&Self { values, places }, on_pivots) = (self, self.on_pivots(panels.pivots.len()));
-        let (height, size) = (panels.height, places.len());
+    /// Adds to `target`, which is these columns of the parent's front from the row `top` down.
+    pub fn add_columns(
+        &self,
+        target: &mut [T],
+        columns: Range<usize>,
+        top: usize,
+        lower_only: bool,
+    ) {
+        let (&Self { values, places }, height) = (self, target.len() / columns.len());
+        let from_top = self.within(0..top).end;
         vectorized(
             #[inline(always)]
             || {
-                for j in 0..on_pivots {
-                    let target = &mut panels.lower[places[j] as usize * height..][..height];
-                    scatter_add(target, &places[j..], 0, &values[j * size + j..]);
+                for j in self.within(columns.clone()) {
+                    let first = if lower_only { j } else { from_top };
+                    let target = &mut target[(places[j] as usize - columns.start) * height..];
+                    let source = &values[j * places.len() + first..];
+                    scatter_add(&mut target[..height], &places[first..], top, source);
                 }
             },
         );
-        if panels.symmetric {
-            return;
-        }
-        // Rows of the update are columns of U.
-        for top in (0..on_pivots).step_by(TILE) {
+    }
+
+    /// Adds to `target`, which is these columns of U: they are rows of the front.
+    pub fn add_rows(&self, target: &mut [T], columns: Range<usize>) {
+        let (&Self { values, places }, height) = (self, target.len() / columns.len());
+        let (rows, size) = (self.within(columns.clone()), places.len());
+        for top in rows.clone().step_by(TILE) {
             for left in (top..size).step_by(TILE) {
-                for i in top..on_pivots.min(top + TILE) {
-                    let target = &mut panels.upper[places[i] as usize * height..][..height];
+                for i in top..rows.end.min(top + TILE) {
+                    let target = &mut target[(places[i] as usize - columns.start) * height..];
                     for j in left.max(i + 1)..size.min(left + TILE) {
                         target[places[j] as usize] += values[j * size + i];
                     }
                 }
             }
         }
-    }
-
-    /// Adds the rest to `own`, the update of the parent.
-    pub fn add_to_update(&self, own: &mut [T], panels: &Panels<T>) {
-        let (k, r) = (panels.pivots.len(), panels.height - panels.pivots.len());
-        let (&Self { values, places }, on_pivots) = (self, self.on_pivots(k));
-        vectorized(
-            #[inline(always)]
-            || {
-                for j in on_pivots..places.len() {
-                    let first = if panels.symmetric { j } else { on_pivots };
-                    let target = &mut own[(places[j] as usize - k) * r..][..r];
-                    scatter_add(target, &places[first..], k, &values[j * places.len() + first..]);
-                }
-            },
-        );
     }
 }

@@ -9,6 +9,7 @@ mod extend_add;
 mod numeric;
 mod parts;
 mod product;
+mod strip;
 mod substitution;
 mod symbolic;
 

@@ -1,6 +1,6 @@
 //! The walk up the tree: assemble each front, eliminate it, and hand its update to its parent.
 
-use super::buffers::{Buffer, Buffers, lock};
+use super::buffers::{Buffer, Buffers};
 use super::dense::Panels;
 use super::extend_add::Update;
 use super::{Front, Multifrontal};
@@ -9,8 +9,8 @@ use crate::sweep::Factors;
 use crate::{Result, threads};
 use std::marker::PhantomData;
 use std::ops::Range;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{PoisonError, RwLock};
 
 /// Subtrees are cut so that each thread gets about this many, to even out their sizes.
 const TASKS_PER_THREAD: f64 = 8.0;
@@ -50,9 +50,15 @@ pub(crate) struct Scratch {
 #[derive(Default)]
 struct Slot {
     /// From when the front is eliminated until its parent is.
-    update: Mutex<Buffer>,
+    update: RwLock<Buffer>,
     /// Above the tasks, the one that finishes a front's last child goes on with the front.
     children_left: AtomicUsize,
+}
+
+impl Slot {
+    fn replace(&self, update: Buffer) -> Buffer {
+        std::mem::replace(&mut self.update.write().unwrap_or_else(PoisonError::into_inner), update)
+    }
 }
 
 struct Walk<'a, T, M> {
@@ -101,7 +107,7 @@ impl Multifrontal {
     }
 }
 
-impl<T: Scalar, M: Fn(usize, usize, bool) -> T> Walk<'_, T, M> {
+impl<T: Scalar, M: Fn(usize, usize, bool) -> T + Sync> Walk<'_, T, M> {
     fn subtree_and_above(&self, mut root: usize) -> Result<()> {
         let fronts = &self.layout.fronts;
         (fronts[root].first_descendant..=root).try_for_each(|front| self.eliminate(front))?;
@@ -125,44 +131,55 @@ impl<T: Scalar, M: Fn(usize, usize, bool) -> T> Walk<'_, T, M> {
             let upper = self.upper.as_ref().map(|upper| upper.claim(front.panel()));
             (self.pivots.claim(front.pivots.clone()), self.lower.claim(front.panel()), upper)
         };
+        let (k, height) = (pivots.len(), front.height());
         let mut stand_in = None;
         let upper = match upper {
             Some(upper) => {
-                self.assemble(front, upper, false);
+                threads::by_columns(upper, 0..k, &|part, columns| {
+                    self.assemble(front, part, columns.clone(), false);
+                    self.for_children(front, |update| update.add_rows(part, columns.clone()));
+                });
                 upper
             }
-            None => stand_in.insert(buffers.take::<T>(lower.len())?).values(),
+            None => stand_in.insert(buffers.take::<T>(lower.len())?).values_mut(),
         };
-        self.assemble(front, lower, true);
-        let mut panels = Panels { lower, upper, pivots, height: front.height(), symmetric };
-
-        let children = self.layout.children[front.children.clone()].iter().map(|&child| {
-            let rows = self.layout.fronts[child as usize].rows.clone();
-            (lock(&slots[child as usize].update), &self.layout.in_parent[rows])
+        threads::by_columns(lower, 0..k, &|part, columns| {
+            self.assemble(front, part, columns.clone(), true);
+            self.for_children(front, |update| update.add_columns(part, columns.clone(), 0, true));
         });
-        for (mut update, places) in children.clone() {
-            Update { values: update.values(), places }.add_to_panels(&mut panels);
-        }
         // The product overwrites the update, so it needs no zeroing, and the children come after.
         let mut own = buffers.take::<T>(front.rows.len().pow(2))?;
-        panels.eliminate(own.values())?;
-        for (mut update, places) in children {
-            Update { values: update.values(), places }.add_to_update(own.values(), &panels);
-            buffers.put_back(std::mem::take(&mut update));
+        Panels { lower, upper, pivots, height, symmetric }.eliminate(own.values_mut())?;
+        if k < height {
+            threads::by_columns(own.values_mut(), k..height, &|part, columns| {
+                self.for_children(front, |x| x.add_columns(part, columns.clone(), k, symmetric));
+            });
+        }
+        for &child in &self.layout.children[front.children.clone()] {
+            buffers.put_back(slots[child as usize].replace(Buffer::default()));
         }
         match front.parent {
-            Some(_) => *lock(&slots[index].update) = own,
+            Some(_) => drop(slots[index].replace(own)),
             None => buffers.put_back(own),
         }
         stand_in.into_iter().for_each(|buffer| buffers.put_back(buffer));
         Ok(())
     }
 
-    /// The pencil's own entries: its columns for L, its rows for U.
-    fn assemble(&self, front: &Front, panel: &mut [T], by_columns: bool) {
+    fn for_children(&self, front: &Front, mut add: impl FnMut(Update<T>)) {
+        for &child in &self.layout.children[front.children.clone()] {
+            let update = self.scratch.slots[child as usize].update.read();
+            let places = &self.layout.in_parent[self.layout.fronts[child as usize].rows.clone()];
+            add(Update { values: update.unwrap_or_else(PoisonError::into_inner).values(), places });
+        }
+    }
+
+    /// The pencil's own entries in some columns of a panel: its columns for L, its rows for U.
+    fn assemble(&self, front: &Front, part: &mut [T], columns: Range<usize>, by_columns: bool) {
         let Multifrontal { order, entry_starts: starts, entries, .. } = self.layout;
-        panel.fill(T::zeroed());
-        for (pivot, column) in front.pivots.clone().zip(panel.chunks_exact_mut(front.height())) {
+        part.fill(T::zeroed());
+        let pivots = front.pivots.start + columns.start..;
+        for (pivot, column) in pivots.zip(part.chunks_exact_mut(front.height())) {
             let line = order[pivot] as usize;
             for &(row, source) in &entries[starts[pivot] as usize..starts[pivot + 1] as usize] {
                 column[row as usize] = (self.matrix)(line, source as usize, by_columns);

@@ -7,7 +7,7 @@ use faer::linalg::matmul::{matmul, triangular};
 use faer::{Accum, MatMut, MatRef, Par};
 
 /// A product with more multiplications than this is split between threads.
-const SPLIT_ABOVE: usize = 1 << 20;
+pub(super) const SPLIT_ABOVE: usize = 1 << 20;
 
 #[derive(Clone, Copy)]
 pub(super) struct Product {

@@ -36,6 +36,14 @@ impl Csc<'_> {
         Ok(())
     }
 
+    fn has_pattern_of(&self, other: &Csc) -> bool {
+        self.starts == other.starts && self.rows == other.rows
+    }
+
+    fn has_diagonal(&self) -> bool {
+        (0..self.starts.len() - 1).all(|j| self.rows[self.span(j)].contains(&(j as i32)))
+    }
+
     fn span(&self, column: usize) -> Range<usize> {
         self.starts[column] as usize..self.starts[column + 1] as usize
     }
@@ -46,34 +54,57 @@ impl Csc<'_> {
     }
 }
 
+type Values = Vec<[f64; 2]>;
+
 /// `[a, e]` at each position of a pattern that includes the diagonal, by columns.
 pub(crate) struct Entries {
     pub pattern: Pattern,
-    pub values: Vec<[f64; 2]>,
+    pub values: Values,
 }
 
 impl Entries {
-    /// A and E on the pattern of `I + A + A' + E + E'`, and the values of their transposes on it.
-    pub fn symmetric_union(n: usize, a: Csc, e: Option<Csc>) -> Result<(Self, Vec<[f64; 2]>)> {
+    /// A and E on the pattern of `I + A + A' + E + E'`, and the values of their transposes on
+    /// it if those differ.
+    pub fn symmetric_union(n: usize, a: Csc, e: Option<Csc>) -> Result<(Self, Option<Values>)> {
         a.validate("A", n)?;
         e.map_or(Ok(()), |e| e.validate("E", n))?;
         let given = a.rows.len() + e.map_or(0, |e| e.rows.len());
         if 2 * given + n > i32::MAX as usize {
             return Err(Error::Input("A and E together have more than 2^30 entries".into()));
         }
-        let of_a = |j| a.column(j).map(|(row, value)| (row, [value, 0.0]));
-        let union = match &e {
-            Some(e) => Self::sum(n, given + n, of_a, |j| e.column(j).map(|(i, x)| (i, [0.0, x]))),
-            None => Self::sum(n, given + n, of_a, |j| std::iter::once((j as u32, [0.0, 1.0]))),
+        let union = match e {
+            Some(e) if a.has_pattern_of(&e) && a.has_diagonal() => Self::side_by_side(a, e),
+            _ => Self::merged(n, a, e, given + n),
         }?;
-        let transposed = union.transposed()?;
-        if transposed.pattern == union.pattern {
-            return Ok((union, transposed.values));
+        if union.visit_mirrored(|entry, mirror| union.values[entry] == union.values[mirror]) {
+            return Ok((union, None));
         }
-        let Self { pattern: mirror, .. } = transposed;
+        if let Some(by_rows) = union.transposed_values()? {
+            return Ok((union, Some(by_rows)));
+        }
+        let mirror = union.transposed_pattern()?;
         let union = union.padded(&mirror)?;
-        let by_rows = union.transposed()?.values;
+        let by_rows = union.transposed_values()?.filter(|by_rows| *by_rows != union.values);
         Ok((union, by_rows))
+    }
+
+    /// For matrices with one pattern, as finite elements give them.
+    fn side_by_side(a: Csc, e: Csc) -> Result<Self> {
+        let mut out = Self::zeros(a.starts.len() - 1, a.rows.len())?;
+        out.pattern.starts.copy_from_slice(bytemuck::cast_slice(a.starts));
+        out.pattern.indices.copy_from_slice(bytemuck::cast_slice(a.rows));
+        for (entry, (&a, &e)) in out.values.iter_mut().zip(a.values.iter().zip(e.values)) {
+            *entry = [a, e];
+        }
+        Ok(out)
+    }
+
+    fn merged(n: usize, a: Csc, e: Option<Csc>, at_most: usize) -> Result<Self> {
+        let of_a = |j| a.column(j).map(|(row, value)| (row, [value, 0.0]));
+        match &e {
+            Some(e) => Self::sum(n, at_most, of_a, |j| e.column(j).map(|(i, x)| (i, [0.0, x]))),
+            None => Self::sum(n, at_most, of_a, |j| std::iter::once((j as u32, [0.0, 1.0]))),
+        }
     }
 
     /// With zeros at the further positions of `other`.
@@ -133,22 +164,48 @@ impl Entries {
         Ok(Self { pattern: Pattern { starts, indices }, values })
     }
 
-    fn transposed(&self) -> Result<Self> {
+    /// Calls `visit` with the position of each entry and of its mirror image. False as soon as
+    /// that is, or an entry has no image.
+    fn visit_mirrored(&self, mut visit: impl FnMut(usize, usize) -> bool) -> bool {
+        let Pattern { starts, indices } = &self.pattern;
+        let mut next = starts.clone();
+        (0..self.pattern.n()).all(|column| {
+            self.pattern.span(column).all(|entry| {
+                let row = indices[entry] as usize;
+                let mirror = next[row];
+                next[row] += 1;
+                mirror < starts[row + 1]
+                    && indices[mirror as usize] as usize == column
+                    && visit(entry, mirror as usize)
+            })
+        })
+    }
+
+    /// `None` unless the pattern is symmetric.
+    fn transposed_values(&self) -> Result<Option<Values>> {
+        let mut values = memory::zeros(self.values.len(), PURPOSE)?;
+        let is_symmetric = self.visit_mirrored(|entry, mirror| {
+            values[entry] = self.values[mirror];
+            true
+        });
+        Ok(is_symmetric.then_some(values))
+    }
+
+    fn transposed_pattern(&self) -> Result<Pattern> {
         let n = self.pattern.n();
-        let mut out = Self::zeros(n, self.values.len())?;
+        let mut starts = memory::zeros(n + 1, PURPOSE)?;
+        let mut indices = memory::zeros(self.values.len(), PURPOSE)?;
         // Each holds where its row begins, and is moved on to where the row ends.
-        let next = &mut out.pattern.starts[1..];
+        let next: &mut [u32] = &mut starts[1..];
         self.pattern.indices.iter().for_each(|&row| next[row as usize] += 1);
         next.iter_mut().fold(0, |begin, count| begin + std::mem::replace(count, begin));
         for column in 0..n {
-            for source in self.pattern.span(column) {
-                let place = &mut next[self.pattern.indices[source] as usize];
-                out.pattern.indices[*place as usize] = column as u32;
-                out.values[*place as usize] = self.values[source];
-                *place += 1;
+            for &row in self.pattern.neighbours(column) {
+                indices[next[row as usize] as usize] = column as u32;
+                next[row as usize] += 1;
             }
         }
-        Ok(out)
+        Ok(Pattern { starts, indices })
     }
 
     fn zeros(n: usize, count: usize) -> Result<Self> {

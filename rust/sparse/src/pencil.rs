@@ -120,7 +120,6 @@ impl Pencil {
     /// Without `e`, E is the identity.
     pub fn new(n: usize, a: Csc, e: Option<Csc>) -> Result<Self> {
         let (Entries { pattern, values: by_columns }, by_rows) = Entries::symmetric_union(n, a, e)?;
-        let by_rows = (by_rows != by_columns).then_some(by_rows);
         Ok(Self { reach: Reach::new(&pattern), pattern, by_columns, by_rows })
     }
 

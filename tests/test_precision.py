@@ -100,3 +100,22 @@ def test_all_equations(precision, options):
     assert len(result) == 17
     assert max(dense_residual(result, name, **options) for name in result) < 1e-9
     assert result.stats.factorizations == len({x for x in result.shifts.alpha if x.imag >= 0})
+
+
+@prefer_single
+def test_kept_factors_stay_within_the_budget_when_they_grow(precision, monkeypatch):
+    system, shifts = models.diffusion(30, 2, 10), [-30.0, -200.0, -1e3, -5e3, -2e4]
+    size = ua.ShiftedSolver(system.A, system.E).factor(-1.0)._factors.bytes
+    monkeypatch.setattr("uadi_rs._factorizations.REUSE_BUDGET", 4 * size)
+
+    def factorizations(callback=None):
+        options = {"shifts": shifts, "max_steps": 15, "tol": 0, "check": False}
+        return ua.solve(system, "lyapunov", callback=callback, **options).stats.factorizations
+
+    def stop_paying(state):
+        if state.step == 5:
+            monkeypatch.setattr("uadi_rs._precision._OPERATIONS_PER_ENTRY", 1e9)
+
+    assert factorizations() == 5
+    # Had all five stayed, each would be made just twice.
+    assert factorizations(stop_paying) > 10

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from . import _native
-from ._arrays import steps_of
 from ._errors import InputError, SolveError
 from ._precision import Factorizer, Factors, solves_for
 from ._shifted_solver import Factorization, ShiftedSolver
@@ -22,8 +21,10 @@ REUSE_BUDGET = 2**30
 #: A user's solver does not say how large its factorizations are. This many are always kept, and
 #: more while they fit the budget at an assumed 100 bytes for each entry of the pencil.
 FOREIGN_KEPT = 8
-#: How often a kept factorization is used, as a rule, if its shift is real and if it is complex.
-_USES_WHEN_KEPT = (12, 3)
+#: A run comes back to a real shift about this often, if there is room for the usual number of them.
+_MANY_USES, _USUALLY_KEPT = 11, 4
+#: And this often to any other.
+_FEW_USES = 3
 
 
 class BreakdownError(Exception):
@@ -80,18 +81,24 @@ class Factorizations:
         """A new factorization, which is neither kept nor counted."""
         if self.is_foreign:
             return self._foreign.factor(shift if shift.imag else shift.real)
+        return Factorization(self._own_solver().factor(shift, expected_solves))
+
+    def _own_solver(self) -> Factorizer:
         if self._factorizer is None:
             self._factorizer = Factorizer(self.analyse(), self.system.n, self.threads)
-        return Factorization(self._factorizer.factor(shift, expected_solves))
+        return self._factorizer
 
     def fetch(self, shift: complex, sides: list[Side], *, keep_others: bool) -> Any:
         """The factorization for a step of these sides."""
+        # Those kept may have grown since, by moving to double precision.
+        while not self._fit(list(self.kept.values())[:-1]):
+            self.kept.popitem()
         if shift not in self.kept:
             keep_others = keep_others or self.outlives_runs
             # Drop the latest: of a cycle that does not fit, the start then stays for good.
             while self.kept and not (keep_others and self.is_within_budget()):
                 self.kept.popitem()
-            uses = _USES_WHEN_KEPT[bool(shift.imag)] if keep_others else 1
+            uses = self._expected_uses(shift) if keep_others else 1
             solves = uses * sum(solves_for(side.m) for side in sides)
             try:
                 self.kept[shift] = self.factor(shift, solves)
@@ -103,12 +110,21 @@ class Factorizations:
             self._fetched += 1
         return self.kept[shift]
 
+    def _expected_uses(self, shift: complex) -> int:
+        if self.is_foreign or shift.imag:
+            return _FEW_USES
+        is_crowded = _USUALLY_KEPT * self._own_solver().bytes_in_double(shift) > REUSE_BUDGET
+        return _FEW_USES if is_crowded else _MANY_USES
+
     def is_within_budget(self) -> bool:
         """Whether all that are kept can stay beside one more."""
+        return self._fit(list(self.kept.values()))
+
+    def _fit(self, factorizations: list[Any]) -> bool:
         if self.is_foreign:
-            return len(self.kept) <= max(FOREIGN_KEPT, REUSE_BUDGET / (100 * self.pencil.entries))
-        # As if in double precision, to which any of them may still move.
-        return 8 * self.analyse().stored_entries * sum(map(steps_of, self.kept)) <= REUSE_BUDGET
+            room = REUSE_BUDGET / (100 * self.pencil.entries)
+            return len(factorizations) <= max(FOREIGN_KEPT, room)
+        return bool(sum(x._factors.bytes for x in factorizations) <= REUSE_BUDGET)
 
     def relative_cost(self, columns: int) -> float:
         """A real factorization over a real step on so many columns, by operation counts."""

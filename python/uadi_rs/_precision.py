@@ -35,6 +35,9 @@ class Factorizer:
         # A complex shift is four times the operations, and twice the solve.
         return steps_of(shift) * self.analysis.operations / (_OPERATIONS_PER_ENTRY * entries)
 
+    def bytes_in_double(self, shift: complex) -> int:
+        return 8 * steps_of(shift) * self.analysis.stored_entries
+
     def factor(self, shift: complex, expected_solves: float) -> Factors:
         if self.trusts_single and expected_solves < self.break_even(shift):
             with suppress(FloatingPointError):
@@ -67,14 +70,19 @@ class Factors:
             self.factorizer.repeated += 1
         return native
 
+    @property
+    def bytes(self) -> int:
+        in_double = self.factorizer.bytes_in_double(self.shift)
+        # Single factors come with a scale for each row.
+        return in_double // 2 + 8 * self.factorizer.n if self.is_single else in_double
+
     def announce(self, columns: int) -> None:
         """Count a coming solve. Once the solves have lost as much time as a factorization in
         double precision takes, make that: no number of them then takes twice the best time."""
         self._solves += solves_for(columns)
-        if self.is_single and self._solves > 2 * self.factorizer.break_even(self.shift):
-            entries = self.factorizer.analysis.stored_entries
-            if _native.has_memory(8 * steps_of(self.shift) * entries):
-                self._leave_single()
+        has_lost = self.is_single and self._solves > 2 * self.factorizer.break_even(self.shift)
+        if has_lost and _native.has_memory(self.factorizer.bytes_in_double(self.shift)):
+            self._leave_single()
 
     def note_failure(self) -> None:
         """After a `FloatingPointError`. The next solve has double precision."""

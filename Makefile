@@ -19,15 +19,16 @@ build: .venv/ready
 demo: build
 	$(BIN)/uadi-rs demo
 
+# With --release and --workspace, cargo uses what `build` compiled.
 test: build
-	cargo test --locked --quiet -p uadi-sparse
-	$(BIN)/pytest -q -n 2
+	cargo test --locked --quiet --release --workspace --test '*'
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: build
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	cargo fmt --check
-	cargo clippy --locked --quiet --workspace --all-targets -- -D warnings
+	cargo clippy --locked --quiet --release --workspace --all-targets -- -D warnings
 	$(BIN)/mypy
 	$(BIN)/python -m mypy.stubtest --mypy-config-file pyproject.toml uadi_rs._native
 

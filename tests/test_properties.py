@@ -1,6 +1,7 @@
 """Seeded random pencils, weights and shifts against dense computations."""
 
 import numpy as np
+import pytest
 import scipy.linalg as la
 from cases import dense, relative, stated, unsymmetric
 from hypothesis import given, settings
@@ -75,6 +76,7 @@ def check_random_system(seed):
     return not message
 
 
-def test_a_thousand_random_systems_are_never_wrongly_converged():
-    successes = sum(map(check_random_system, range(1000)))
-    assert successes > 400
+@pytest.mark.parametrize("first", range(0, 1000, 250))
+def test_a_thousand_random_systems_are_never_wrongly_converged(first):
+    successes = sum(map(check_random_system, range(first, first + 250)))
+    assert successes > 100

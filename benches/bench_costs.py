@@ -49,7 +49,9 @@ def test_truncations_over_solve(ours: Any, notes: dict[str, Any]) -> None:
 @pytest.mark.parametrize("workload", ["convection", "cube", "rail"])
 def test_two_threads_over_one(in_turns: Any, workload: str) -> None:
     run = partial(ua.solve, WORKLOADS[workload](), "lyapunov")
-    assert in_turns(partial(run, threads=2), partial(run, threads=1), rounds=11).converged
+    # A short call feels the host's changes of speed the most.
+    rounds = 35 if workload == "cube" else 11
+    assert in_turns(partial(run, threads=2), partial(run, threads=1), rounds=rounds).converged
 
 
 @pytest.mark.parametrize("work", ["dense products", "reading memory"])

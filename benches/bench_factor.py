@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import time
 from typing import Any
 
@@ -13,6 +14,7 @@ from measuring import timed
 from scipy.sparse.linalg import splu
 
 import uadi_rs as ua
+from uadi_rs._shifted_solver import Factorization
 
 ROUNDS = 12
 MESHES = {
@@ -44,6 +46,17 @@ def pardiso_seconds(matrix: Any, *, symmetric: bool) -> float | None:
     return seconds
 
 
+def double_seconds(solver: ua.ShiftedSolver, shift: complex, B: Any) -> tuple[float, float]:
+    """A factorization and a solve, as they would be without single precision."""
+
+    def factor() -> Factorization:
+        return Factorization(solver._factorizer.factor(complex(shift), math.inf))
+
+    seconds, _ = timed(lambda: factor() and None, rounds=7)
+    factorization = factor()
+    return seconds, timed(lambda: factorization.solve(B))[0]
+
+
 @pytest.mark.parametrize("kind", ["real", "complex"])
 @pytest.mark.parametrize("mesh", MESHES)
 def test_factor(benchmark: Any, notes: dict[str, Any], mesh: str, kind: str) -> None:
@@ -54,11 +67,15 @@ def test_factor(benchmark: Any, notes: dict[str, Any], mesh: str, kind: str) -> 
     def peer_halfway() -> None:
         # `splu` takes long enough for the machine to change speed, so ours runs before and after.
         if next(turns) == ROUNDS // 2:
-            notes["splu"], _ = timed(lambda: splu(matrix) and None, rounds=1)
+            notes["splu"], peer = timed(lambda: splu(matrix), rounds=1)
+            notes["splu_solve"], _ = timed(lambda: peer.solve(system.B.astype(matrix.dtype)))
             time.sleep(0.3)
 
     benchmark.pedantic(lambda: solver.factor(shift) and None, setup=peer_halfway, rounds=ROUNDS)
-    x = solver.factor(shift).solve(system.B)
+    factorization = solver.factor(shift)
+    notes["solve"], x = timed(lambda: factorization.solve(system.B))
+    if factorization._factors.is_single:
+        notes["double"], notes["double_solve"] = double_seconds(solver, shift, system.B)
     error = abs(matrix @ x - system.B).max() / (abs(matrix) @ abs(x) + abs(system.B)).max()
     notes |= {"n": system.n, "backward_error": float(error)}
     if kind == "real":

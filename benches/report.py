@@ -56,6 +56,10 @@ def accuracy(row: Row) -> list[str]:
     ]
 
 
+def mesh_and_shift(row: Row) -> str:
+    return ", ".join(row["case"].rsplit("-", 1)).replace("^2", "²").replace("^3", "³")
+
+
 def tables(groups: dict[str, list[Row]]) -> Iterator[tuple[list[str], list[list[Any]]]]:
     large, both = (
         groups.get("lyapunov", []),
@@ -122,16 +126,31 @@ def tables(groups: dict[str, list[Row]]) -> Iterator[tuple[list[str], list[list[
         ],
     )
     yield (
-        ["mesh and shift", "ours", "`splu`", "PARDISO", "backward error"],
+        ["mesh and shift", "ours", "`splu`", "PARDISO", "backward error", "solve, ours / `splu`"],
         [
             [
-                ", ".join(x["case"].rsplit("-", 1)).replace("^2", "²").replace("^3", "³"),
+                mesh_and_shift(x) + (" †" if "double" in x else ""),
                 seconds(x["ours"]),
                 against(x, "splu"),
                 against(x, "pardiso"),
                 f"{x['backward_error']:.0e}",
+                f"{1e3 * x['solve']:.0f} / {1e3 * x['splu_solve']:.0f} ms",
             ]
             for x in groups.get("factor", [])
+        ],
+    )
+    yield (
+        ["† in double precision", "ours", "`splu`", "PARDISO", "solve"],
+        [
+            [
+                mesh_and_shift(x),
+                seconds(x["double"]),
+                against(x, "splu", "double"),
+                against(x, "pardiso", "double"),
+                f"{1e3 * x['double_solve']:.0f} ms",
+            ]
+            for x in groups.get("factor", [])
+            if "double" in x
         ],
     )
     yield (

@@ -32,7 +32,7 @@ lint: build
 	$(BIN)/mypy
 	$(BIN)/python -m mypy.stubtest --mypy-config-file pyproject.toml uadi_rs._native
 
-# About 40 minutes, nearly all of it the peers'. Choose some with: make bench ONLY="factor or ladders"
+# About 45 minutes, nearly all of it the peers'. Choose some with: make bench ONLY="factor or ladders"
 bench: build
 	-$(BIN)/python -m pip install --quiet pypardiso
 	mkdir -p benches/results

@@ -20,6 +20,7 @@ mod ordering;
 mod panel;
 mod pencil;
 mod pivoted;
+mod pool;
 mod scalar;
 mod simplicial;
 mod single;

@@ -1,58 +1,9 @@
-//! Thread pools of our own: rayon's global pool has no threads in a forked child.
+//! Work shared between the threads of [`run`].
 
-use crate::{Error, Result};
+use crate::Result;
+pub use crate::pool::{count, run};
 use rayon::prelude::*;
-use rayon::{ThreadPool, ThreadPoolBuilder};
-use std::cell::RefCell;
 use std::ops::Range;
-use std::rc::Rc;
-
-/// A pool, and the process that its threads live in.
-struct Owned {
-    process: u32,
-    pool: Option<Rc<ThreadPool>>,
-}
-
-impl Drop for Owned {
-    fn drop(&mut self) {
-        if self.process != std::process::id() {
-            // Shutting it down would wait on locks of threads that the fork left behind.
-            std::mem::forget(self.pool.take());
-        }
-    }
-}
-
-thread_local! {
-    // One pool a calling thread: no lock that a fork could inherit, and no queueing behind others.
-    static POOL: RefCell<Option<Owned>> = const { RefCell::new(None) };
-}
-
-/// Runs `work` with [`join`] and [`for_each`] spread over `threads` threads.
-pub fn run<R: Send>(threads: usize, work: impl FnOnce() -> Result<R> + Send) -> Result<R> {
-    if threads <= 1 {
-        return work();
-    }
-    let process = std::process::id();
-    let kept = POOL.with_borrow(|owned| {
-        let pool = owned.as_ref().filter(|owned| owned.process == process)?.pool.clone();
-        pool.filter(|pool| pool.current_num_threads() == threads)
-    });
-    let pool = match kept {
-        Some(pool) => pool,
-        None => {
-            let built = ThreadPoolBuilder::new().num_threads(threads).build();
-            let pool = Rc::new(built.map_err(|error| Error::System(error.to_string()))?);
-            POOL.set(Some(Owned { process, pool: Some(pool.clone()) }));
-            pool
-        }
-    };
-    pool.install(work)
-}
-
-/// The number of threads at hand: 1 outside [`run`].
-pub fn count() -> usize {
-    rayon::current_thread_index().map_or(1, |_| rayon::current_num_threads())
-}
 
 /// Runs both, at the same time if there are threads for it.
 pub fn join<A: Send, B: Send>(

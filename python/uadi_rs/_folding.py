@@ -32,9 +32,9 @@ class FoldedProducts:
             self._columns = np.zeros((2, 0, len(self._basis.residual_sketch(0)) // folds))
         known, width = self._width, self._basis.width
         if width > self._columns.shape[1]:
-            self._columns = np.pad(
-                self._columns[:, :known], [(0, 0), (0, 2 * width - known), (0, 0)]
-            )
+            grown = np.empty((2, 2 * width, self._columns.shape[2]))
+            grown[:, :known] = self._columns[:, :known]
+            self._columns = grown
         for mass, columns in zip((False, True), self._columns, strict=True):
             columns[known:width] = folded(self._basis.sketch(mass, known), folds).T
         self._width = width

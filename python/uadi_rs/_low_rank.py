@@ -42,7 +42,9 @@ class Span:
 
     def spread(self, x: Array) -> Array:
         """x T', with zeros for the columns of V that it does not use."""
-        return np.pad(self.in_basis(x.T).T, [(0, 0), (0, self.side.width - self.width)])
+        spread = np.zeros((len(x), self.side.width))
+        spread[:, : self.width] = self.in_basis(x.T).T
+        return spread
 
     def times(self, x: Array) -> Array:
         return self.side.combine(self.in_basis(x))

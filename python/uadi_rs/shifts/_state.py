@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -42,7 +43,11 @@ class Projection(NamedTuple):
 
 
 def shifts_of(sides: dict[str, Side]) -> Shifts:
-    return Shifts(*(with_conjugates(sides[name].shifts if name in sides else []) for name in "PQ"))
+    return Shifts(*map(with_conjugates, _pairs_once(sides)))
+
+
+def _pairs_once(sides: dict[str, Side]) -> list[list[complex]]:
+    return [sides[name].shifts if name in sides else [] for name in "PQ"]
 
 
 class State:
@@ -71,11 +76,15 @@ class State:
     ) -> None:
         self.step = max(side.steps for side in sides.values())
         self.residuals = {name: track.estimate for name, track in tracks.items()}
-        self.shifts = shifts_of(sides)
+        self._taken = _pairs_once(sides)
         self.sides = tuple(side.name for side in group)
         self.tol, self.memory = tol, memory
         self._all_sides, self._group, self._solvers = sides, group, solvers
         self._unfinished = unfinished
+
+    @cached_property
+    def shifts(self) -> Shifts:
+        return Shifts(*map(with_conjugates, self._taken))
 
     def project(self, columns: int = 20, *, side: str | None = None) -> Projection:
         """The Galerkin projection on the latest columns of a basis, or on B before any step.
@@ -96,8 +105,10 @@ class State:
         def urgency(pair: tuple[Track, Side]) -> tuple[bool, float, float]:
             track, side = pair
             # Of the Sylvester equation's two sides, the one that has come less far.
-            left = norm2(track.residual_sketch(side)) if len(track.sides) > 1 else 0.0
-            return not track.is_waiting, track.estimate, left / (norm2(side.sketched_input) or 1.0)
+            left = 0.0
+            if len(track.sides) > 1:
+                left = norm2(track.residual_sketch(side)) / (norm2(side.sketched_input) or 1.0)
+            return not track.is_waiting, track.estimate, left
 
         pairs = [(x, side) for x in self._unfinished for side in x.sides if side in self._group]
         return sorted(pairs, key=urgency, reverse=True)

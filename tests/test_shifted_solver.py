@@ -6,6 +6,7 @@ from pencils import PENCILS, backward_error, mesh, method
 
 import uadi_rs as ua
 from uadi_rs import _native, models
+from uadi_rs._shifted_solver import native_pencil
 
 
 @pytest.mark.parametrize("threads", [1, 2])
@@ -88,7 +89,22 @@ def test_bad_arguments():
 )
 def test_the_native_module_refuses_malformed_indices(starts, rows):
     with pytest.raises(ua.InputError, match="malformed"):
-        _native.Pencil(2, (np.int32(starts), np.int32(rows), np.ones(2)), None)
+        _native.Pencil(2, (np.int32(starts), np.int32(rows), np.ones(2)), None, 1)
+
+
+@pytest.mark.parametrize("place", [(0, 1), (1, 0), (0, -1), (-1, 0), (-1, -2), (-2, -1)])
+@pytest.mark.parametrize("changed", ["A", "E", "AE"])
+def test_one_entry_makes_a_pencil_unsymmetric(place, changed):
+    n = 50_000
+    line = sp.diags_array([1.0, -4.0, 1.0], offsets=[-1, 0, 1], shape=(n, n), format="csc")
+    assert native_pencil(line, -line, 2).symmetric
+    entry = sp.csc_array(([0.5], np.array(place)[:, None] % n), shape=(n, n))
+    A, E = (x + entry if name in changed else x for name, x in (("A", line), ("E", -line)))
+    pencil, x = native_pencil(A, E, 2), np.random.default_rng(0).normal(size=(n, 2))
+    assert not pencil.symmetric
+    for matrix, mass in ((A, False), (E, True)):
+        assert abs(pencil.multiply(x, mass, False, 2) - matrix @ x).max() < 1e-13
+        assert abs(pencil.multiply(x, mass, True, 2) - matrix.T @ x).max() < 1e-13
 
 
 @pytest.mark.parametrize(("m", "p"), [(2, 3), (3, 1)])

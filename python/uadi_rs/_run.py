@@ -75,7 +75,7 @@ class Run:
             solver = self.options.linear_solver
         elif solver is None:
             twin = next((x for x in earlier.sides.values() if x.system is system), None)
-            pencil = twin.pencil if twin else native_pencil(system.A, system.E)
+            pencil = twin.pencil if twin else native_pencil(system.A, system.E, threads)
             analysis = earlier.analyses.get(twin.name) if twin else None
             solver = Factorizations(system, pencil, threads, self.options.linear_solver, analysis)
         self.solvers[name] = solver

@@ -18,7 +18,7 @@ from ._threads import thread_count
 _EXPECTED_SOLVES = 8
 
 
-def native_pencil(A: Matrix, E: Matrix | None) -> _native.Pencil:
+def native_pencil(A: Matrix, E: Matrix | None, threads: int) -> _native.Pencil:
     """The pencil of two matrices that `square` has cleaned."""
 
     def arrays(matrix: Matrix) -> tuple[NDArray[np.int32], NDArray[np.int32], Array]:
@@ -28,7 +28,7 @@ def native_pencil(A: Matrix, E: Matrix | None) -> _native.Pencil:
         starts, rows = (np.ascontiguousarray(x, np.int32) for x in (csc.indptr, csc.indices))
         return starts, rows, np.ascontiguousarray(csc.data)
 
-    return _native.Pencil(A.shape[0], arrays(A), None if E is None else arrays(E))
+    return _native.Pencil(A.shape[0], arrays(A), None if E is None else arrays(E), threads)
 
 
 class ShiftedSolver:
@@ -44,7 +44,7 @@ class ShiftedSolver:
         A = square(A, "A")
         if not A.shape[0]:
             raise InputError("A is empty; it needs at least one row")
-        pencil = native_pencil(A, None if E is None else square(E, "E", A.shape[0]))
+        pencil = native_pencil(A, None if E is None else square(E, "E", A.shape[0]), threads)
         self._factorizer = Factorizer(_native.Analysis(pencil, threads), pencil.n, threads)
 
     def factor(self, shift: complex) -> Factorization:

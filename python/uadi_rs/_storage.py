@@ -118,10 +118,10 @@ def restore(stored: Mapping[str, Any], source: str) -> Record:
 
     sides: dict[str, Side] = {}
     for name in (name for name in "PQ" if f"{name}.shifts" in stored):
-        system = systems[name]
+        system, threads = systems[name], thread_count(options.threads)
         shared = sides["P"].pencil if sides and system is first else None
-        pencil = shared or native_pencil(system.A, system.E)
-        side = sides[name] = Side(name, system, pencil, thread_count(options.threads))
+        pencil = shared or native_pencil(system.A, system.E, threads)
+        side = sides[name] = Side(name, system, pencil, threads)
         for index, shift in enumerate(stored[f"{name}.shifts"].tolist()):
             side.basis.append(shift, np.ascontiguousarray(stored[f"{name}.columns.{index}"], float))
 

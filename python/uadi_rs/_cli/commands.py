@@ -91,7 +91,7 @@ def info(arguments: Namespace) -> None:
         "A": describe(system.A),
         "E": "identity" if system.E is None else describe(system.E),
         "D": "nonzero" if system.D.any() else "zero",
-        "symmetric": native_pencil(system.A, system.E).symmetric,
+        "symmetric": native_pencil(system.A, system.E, 1).symmetric,
     }
     if isinstance(source, Result):
         _report(arguments, facts | _summary(source), f"{_table(facts)}\n\n{source!r}")

@@ -68,10 +68,8 @@ class _Backend:
         known = self._solver.system if self._solver else None
         if self._solver and known and _is_same(known.A, system.A) and _is_same(known.E, system.E):
             return self._solver
-        pencil, threads = (
-            native_pencil(system.A, system.E),
-            thread_count(self._options.get("threads")),
-        )
+        threads = thread_count(self._options.get("threads"))
+        pencil = native_pencil(system.A, system.E, threads)
         self._solver = Factorizations(
             system, pencil, threads, self._options.get("linear_solver"), None
         )

@@ -20,9 +20,9 @@ pub struct Pencil(pub Arc<sparse::Pencil>);
 #[pymethods]
 impl Pencil {
     #[new]
-    fn new(py: Python<'_>, n: usize, a: CscIn, e: Option<CscIn>) -> PyResult<Self> {
+    fn new(py: Python<'_>, n: usize, a: CscIn, e: Option<CscIn>, threads: usize) -> PyResult<Self> {
         let (a, e) = (csc(&a)?, e.as_ref().map(csc).transpose()?);
-        compute(py, 1, || Ok(Self(Arc::new(sparse::Pencil::new(n, a, e)?))))
+        compute(py, threads, || Ok(Self(Arc::new(sparse::Pencil::new(n, a, e)?))))
     }
 
     #[getter]

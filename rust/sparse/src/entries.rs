@@ -1,7 +1,7 @@
 //! From A and E as they are given to their entries on one symmetric pattern.
 
 use crate::pencil::Pattern;
-use crate::{Error, Result, memory};
+use crate::{Error, Result, memory, threads};
 use std::ops::Range;
 
 const PURPOSE: &str = "the copy of A and E";
@@ -24,13 +24,14 @@ impl Csc<'_> {
         if starts[0] != 0 || !starts.is_sorted() || starts[n] as usize != rows.len() {
             return refuse("its column pointers must rise from 0 to the number of entries");
         }
-        if rows.iter().any(|&row| row < 0 || row as usize >= n) {
+        // No early exits, so that these loops are vectorised.
+        if rows.iter().fold(false, |found, &row| found | (row as u32 >= n as u32)) {
             return refuse("a row index is out of range");
         }
         if !(0..n).all(|column| rows[self.span(column)].is_sorted_by(|a, b| a < b)) {
             return refuse("the row indices of a column must rise");
         }
-        if !values.iter().all(|value| value.is_finite()) {
+        if !values.iter().fold(true, |all, value| all & value.is_finite()) {
             return refuse("it has entries that are not finite");
         }
         Ok(())
@@ -66,8 +67,9 @@ impl Entries {
     /// A and E on the pattern of `I + A + A' + E + E'`, and the values of their transposes on
     /// it if those differ.
     pub fn symmetric_union(n: usize, a: Csc, e: Option<Csc>) -> Result<(Self, Option<Values>)> {
-        a.validate("A", n)?;
-        e.map_or(Ok(()), |e| e.validate("E", n))?;
+        let (of_a, of_e) =
+            threads::join(|| a.validate("A", n), || e.map_or(Ok(()), |e| e.validate("E", n)));
+        of_a.and(of_e)?;
         let given = a.rows.len() + e.map_or(0, |e| e.rows.len());
         if 2 * given + n > i32::MAX as usize {
             return Err(Error::Input("A and E together have more than 2^30 entries".into()));
@@ -90,13 +92,10 @@ impl Entries {
 
     /// For matrices with one pattern, as finite elements give them.
     fn side_by_side(a: Csc, e: Csc) -> Result<Self> {
-        let mut out = Self::zeros(a.starts.len() - 1, a.rows.len())?;
-        out.pattern.starts.copy_from_slice(bytemuck::cast_slice(a.starts));
-        out.pattern.indices.copy_from_slice(bytemuck::cast_slice(a.rows));
-        for (entry, (&a, &e)) in out.values.iter_mut().zip(a.values.iter().zip(e.values)) {
-            *entry = [a, e];
-        }
-        Ok(out)
+        let unsigned = |x: &[i32]| memory::from_fn(x.len(), PURPOSE, |i| x[i] as u32);
+        let pattern = Pattern { starts: unsigned(a.starts)?, indices: unsigned(a.rows)? };
+        let values = memory::from_fn(a.values.len(), PURPOSE, |i| [a.values[i], e.values[i]])?;
+        Ok(Self { pattern, values })
     }
 
     fn merged(n: usize, a: Csc, e: Option<Csc>, at_most: usize) -> Result<Self> {
@@ -164,28 +163,34 @@ impl Entries {
         Ok(Self { pattern: Pattern { starts, indices }, values })
     }
 
-    /// Calls `visit` with the position of each entry and of its mirror image. False as soon as
-    /// that is, or an entry has no image.
+    /// Calls `visit` with the position of each entry above the diagonal and of its mirror image.
+    /// False as soon as that is, or if an entry has no image.
     fn visit_mirrored(&self, mut visit: impl FnMut(usize, usize) -> bool) -> bool {
         let Pattern { starts, indices } = &self.pattern;
-        let mut next = starts.clone();
-        (0..self.pattern.n()).all(|column| {
-            self.pattern.span(column).all(|entry| {
+        // In each column passed, the first entry below the diagonal that is no one's image yet.
+        let mut next = vec![0; self.pattern.n()];
+        for column in 0..self.pattern.n() {
+            let mut entry = starts[column] as usize;
+            while indices[entry] as usize != column {
                 let row = indices[entry] as usize;
-                let mirror = next[row];
+                let mirror = next[row] as usize;
+                let is_there = next[row] < starts[row + 1] && indices[mirror] as usize == column;
+                if !(is_there && visit(entry, mirror)) {
+                    return false;
+                }
                 next[row] += 1;
-                mirror < starts[row + 1]
-                    && indices[mirror as usize] as usize == column
-                    && visit(entry, mirror as usize)
-            })
-        })
+                entry += 1;
+            }
+            next[column] = entry as u32 + 1;
+        }
+        next == starts[1..]
     }
 
     /// `None` unless the pattern is symmetric.
     fn transposed_values(&self) -> Result<Option<Values>> {
-        let mut values = memory::zeros(self.values.len(), PURPOSE)?;
+        let mut values = memory::from_fn(self.values.len(), PURPOSE, |i| self.values[i])?;
         let is_symmetric = self.visit_mirrored(|entry, mirror| {
-            values[entry] = self.values[mirror];
+            values.swap(entry, mirror);
             true
         });
         Ok(is_symmetric.then_some(values))

@@ -36,10 +36,25 @@ pub(crate) fn zeros_to_fill(len: usize, purpose: &'static str) -> Result<Vec<f64
     if threads::count() == 1 || !CLEARED_SLOWLY.contains(&bytes) {
         return zeros(len, purpose);
     }
-    let mut values = Vec::new();
-    values.try_reserve_exact(len).map_err(|_| Error::Memory { purpose, bytes })?;
+    from_fn(len, purpose, |_| 0.0)
+}
+
+/// `value(0)` to `value(len − 1)`. The threads share the work, and with it the page faults.
+pub(crate) fn from_fn<T: Send>(
+    len: usize,
+    purpose: &'static str,
+    value: impl Fn(usize) -> T + Sync + Send,
+) -> Result<Vec<T>> {
+    let (bytes, mut values) = (len.saturating_mul(size_of::<T>()), Vec::new());
+    if !fits(bytes) || values.try_reserve_exact(len).is_err() {
+        return Err(Error::Memory { purpose, bytes });
+    }
     prefer_huge_pages(values.spare_capacity_mut());
-    values.par_extend(rayon::iter::repeat_n(0.0, len).with_min_len(1 << 17));
+    if threads::count() == 1 {
+        values.extend((0..len).map(value));
+    } else {
+        values.par_extend((0..len).into_par_iter().with_min_len(1 << 16).map(value));
+    }
     Ok(values)
 }
 

@@ -5,7 +5,7 @@ use faer::{Mat, MatRef};
 use std::ops::Range;
 use std::sync::Arc;
 use uadi_sparse::lanes::{load, panels};
-use uadi_sparse::support::{STRETCH, is_zero, rows_per_task};
+use uadi_sparse::support::{STRETCH, is_zero};
 use uadi_sparse::{
     Block, Error, Factorization, Pencil, PencilRows, Result, Rows, Workspace, threads, with_lanes,
 };
@@ -110,7 +110,8 @@ impl Basis {
     /// The same, given `x = (A + αE)⁻¹ B⊥`.
     pub fn advance_with(&mut self, shift: Shift, mut x: Block) -> Result<()> {
         self.check_shape(shift, &x)?;
-        let tasks = x.values.chunks_mut(rows_per_task(x.rows) * x.width).collect();
+        let share = self.pencil.rows(self.transposed).rows_per_task();
+        let tasks = x.values.chunks_mut(share * x.width).collect();
         let are_in_range = threads::map(tasks, |rows: &mut [f64]| {
             let mut live = rows.chunks_mut(STRETCH * x.width).filter(|stretch| !is_zero(stretch));
             live.all(|stretch| make_real(shift, stretch, x.width))
@@ -140,7 +141,8 @@ impl Basis {
             .iter_mut()
             .zip(residual.chunks(STRETCH * m))
             .for_each(|(live, b)| *live |= !is_zero(b));
-        let (mut residual_sketch, share) = (Mat::zeros(sketch::height(n), m), rows_per_task(n));
+        let (mut residual_sketch, share) =
+            (Mat::zeros(sketch::height(n), m), matrix.rows_per_task());
         for (first, width) in panels(v.width) {
             let live = m.saturating_sub(first).min(width);
             let tasks = (0..n).step_by(share).zip(residual.chunks_mut(share * m)).collect();

@@ -125,7 +125,7 @@ impl Analysis {
 
 /// The memory of one factorization, which goes back to the analysis for the next.
 pub(crate) struct Stored {
-    analysis: Arc<Analysis>,
+    pub analysis: Arc<Analysis>,
     pub values: Vec<f64>,
 }
 

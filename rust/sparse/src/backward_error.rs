@@ -3,52 +3,78 @@
 use crate::lanes::{MAX_LANES, add_scaled, padded, track_largest};
 use crate::panel::Panel;
 use crate::scalar::Double;
-use crate::support::{STRETCH, rows_per_task};
-use crate::{PencilRows, threads, with_lanes};
+use crate::support::STRETCH;
+use crate::{PencilRows, Result, threads, with_lanes};
 use std::ops::Range;
 
 /// A backward error above this is refined.
 pub(crate) const REFINE_ABOVE: f64 = 4e-15;
 /// One that refinement leaves above this calls for a better factorization.
 pub(crate) const ACCEPTABLE: f64 = 5e-14;
+const MOST_CORRECTIONS: usize = 6;
 
-/// The largest `‖b − M x‖∞ / ‖ |M| |x| + |b| ‖∞` over the columns, with the rows as they are and
-/// with the rows equilibrated, so that neither large rows nor large columns can hide an error.
-/// Infinite if x is not finite. Stores `b − M x` in `residual`, if given.
-pub(crate) fn measure<T: Double>(
-    matrix: PencilRows,
-    shift: T,
-    b: Panel,
-    x: &[f64],
-    width: usize,
-    residual: Option<&mut [f64]>,
-) -> f64 {
-    let (n, is_live) = (b.block.rows, matrix.live_stretches(x, width));
-    let share = rows_per_task(n);
-    let mut residuals = residual.map(|values| values.chunks_mut(share * width));
-    let task =
-        |first: usize| (first..n.min(first + share), residuals.as_mut().and_then(Iterator::next));
-    let found = threads::map((0..n).step_by(share).map(task).collect(), |(rows, residual)| {
-        with_lanes!(width, N => {
-            let residual = residual.map(|values| values.as_chunks_mut().0);
-            kernel::<T, N>(matrix, shift, b, x.as_chunks().0, (rows, &is_live), residual)
-        })
-    });
-    let mut largest = Largest::default();
-    for part in found {
-        let Some(part) = part else { return f64::INFINITY };
-        for (total, part) in largest.as_flattened_mut().iter_mut().zip(part.as_flattened()) {
-            track_largest(total, part);
+/// `M x = b`, for rows of `width` numbers.
+#[derive(Clone, Copy)]
+pub(crate) struct Equation<'a, T> {
+    pub matrix: PencilRows<'a>,
+    pub shift: T,
+    pub b: Panel<'a>,
+    pub width: usize,
+}
+
+impl<T: Double> Equation<'_, T> {
+    /// The largest `‖b − M x‖∞ / ‖ |M| |x| + |b| ‖∞` over the columns, with the rows as they are and
+    /// with the rows equilibrated, so that neither large rows nor large columns can hide an error.
+    /// Infinite if x is not finite. Stores `b − M x` in `residual`, if given.
+    pub fn error(self, x: &[f64], residual: Option<&mut [f64]>) -> f64 {
+        let Self { matrix, shift, b, width } = self;
+        let (n, is_live) = (b.block.rows, matrix.live_stretches(x, width));
+        let share = matrix.rows_per_task();
+        let mut residuals = residual.map(|values| values.chunks_mut(share * width));
+        let task = |first: usize| {
+            (first..n.min(first + share), residuals.as_mut().and_then(Iterator::next))
+        };
+        let found = threads::map((0..n).step_by(share).map(task).collect(), |(rows, residual)| {
+            with_lanes!(width, N => {
+                let residual = residual.map(|values| values.as_chunks_mut().0);
+                kernel::<T, N>(matrix, shift, b, x.as_chunks().0, (rows, &is_live), residual)
+            })
+        });
+        let mut largest = Largest::default();
+        for part in found {
+            let Some(part) = part else { return f64::INFINITY };
+            for (total, part) in largest.as_flattened_mut().iter_mut().zip(part.as_flattened()) {
+                track_largest(total, part);
+            }
         }
-    }
-    let ([errors, sizes], mut worst) = (largest, 0.0f64);
-    for (error, size) in errors.iter().zip(&sizes) {
-        for (error, size) in error.chunks(T::PARTS).zip(size.chunks(T::PARTS)) {
-            // A zero column gives 0/0, which `max` ignores.
-            worst = worst.max(error.iter().sum::<f64>() / size.iter().sum::<f64>());
+        let ([errors, sizes], mut worst) = (largest, 0.0f64);
+        for (error, size) in errors.iter().zip(&sizes) {
+            for (error, size) in error.chunks(T::PARTS).zip(size.chunks(T::PARTS)) {
+                // A zero column gives 0/0, which `max` ignores.
+                worst = worst.max(error.iter().sum::<f64>() / size.iter().sum::<f64>());
+            }
         }
+        worst
     }
-    worst
+
+    /// Lets `correct` add `M⁻¹ residual` to x while that leaves at most `slowest_rate` of the error.
+    /// `residual` and `error` are those of x as it comes. Returns the error reached.
+    pub fn refine(
+        self,
+        x: &mut [f64],
+        (residual, mut error): (&mut [f64], f64),
+        slowest_rate: f64,
+        mut correct: impl FnMut(&mut [f64], &[f64]) -> Result<()>,
+    ) -> Result<f64> {
+        for _ in 0..MOST_CORRECTIONS {
+            correct(x, residual)?;
+            let previous = std::mem::replace(&mut error, self.error(x, Some(residual)));
+            if error <= REFINE_ABOVE || error > slowest_rate * previous {
+                break;
+            }
+        }
+        Ok(error)
+    }
 }
 
 /// `[|b − M x|, |M| |x| + |b|]` at their largest, each as it is and equilibrated, for each lane.

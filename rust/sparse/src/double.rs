@@ -1,7 +1,7 @@
 //! Factors in double precision, with the pivoted LU behind them.
 
 use crate::analysis::{Layout, Stored};
-use crate::backward_error::{self, ACCEPTABLE, REFINE_ABOVE};
+use crate::backward_error::{ACCEPTABLE, Equation, REFINE_ABOVE};
 use crate::factorization::Numeric;
 use crate::panel::Panel;
 use crate::pivoted::Pivoted;
@@ -12,7 +12,6 @@ use std::sync::{Arc, OnceLock};
 
 /// A backward error that stays above this with the pivoted LU means that the matrix is singular.
 const HOPELESS_ABOVE: f64 = 1e-8;
-const MAX_REFINEMENTS: usize = 6;
 
 pub(crate) struct InDouble<T: Double> {
     analysis: Arc<Analysis>,
@@ -83,26 +82,20 @@ impl<T: Double> InDouble<T> {
     ) -> Result<f64> {
         invert(b, x)?;
         let matrix = self.analysis.pencil().rows(transposed);
-        let measure = |x: &[f64], residual: Option<&mut [f64]>| {
-            backward_error::measure(matrix, self.shift, b, x, width, residual)
-        };
-        let mut error = measure(x, None);
+        let equation = Equation { matrix, shift: self.shift, b, width };
+        let error = equation.error(x, None);
         if error <= REFINE_ABOVE || error.is_infinite() {
             return Ok(error);
         }
         let mut residual = memory::zeros(x.len(), "a solve")?;
         let mut correction = memory::zeros(x.len(), "a solve")?;
-        measure(x, Some(&mut residual));
-        for _ in 0..MAX_REFINEMENTS {
-            let block = Rows { values: &residual, rows: b.block.rows, width };
+        equation.error(x, Some(&mut residual));
+        equation.refine(x, (&mut residual, error), 0.5, |x, residual| {
+            let block = Rows { values: residual, rows: b.block.rows, width };
             invert(Panel { block, first: 0, widen: false }, &mut correction)?;
             x.iter_mut().zip(&correction).for_each(|(entry, change)| *entry += change);
-            let previous = std::mem::replace(&mut error, measure(x, Some(&mut residual)));
-            if error <= REFINE_ABOVE || error > previous / 2.0 {
-                break;
-            }
-        }
-        Ok(error)
+            Ok(())
+        })
     }
 }
 

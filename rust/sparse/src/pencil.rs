@@ -1,11 +1,11 @@
 use crate::entries::{Csc, Entries};
 use crate::lanes::{add_scaled, load, panels, prefetch_row};
-use crate::support::Reach;
+use crate::support::{Reach, STRETCH};
 use crate::{Block, Error, Result, Rows, threads, with_lanes};
 use std::ops::Range;
 
 /// A sparsity pattern that includes the diagonal, with sorted indices. A pencil's is symmetric.
-#[derive(Debug, PartialEq)]
+#[derive(Debug)]
 pub(crate) struct Pattern {
     pub starts: Vec<u32>,
     pub indices: Vec<u32>,
@@ -60,6 +60,14 @@ impl<'a> PencilRows<'a> {
         let span = self.span(row);
         let columns = self.indices[span.clone()].iter();
         columns.zip(&self.values[span]).map(|(&column, &entry)| (column as usize, entry))
+    }
+
+    /// How many rows one task of a pass over all takes: whole stretches, and the same whatever the
+    /// threads, so that sums are rounded alike.
+    pub fn rows_per_task(self) -> usize {
+        const ENTRIES_PER_TASK: usize = 80_000;
+        let tasks = (self.values.len() / ENTRIES_PER_TASK).clamp(1, 8);
+        (self.starts.len() - 1).div_ceil(tasks).max(1).next_multiple_of(STRETCH)
     }
 
     /// For each stretch of rows, whether a product with x, of `width` numbers a row, can be nonzero.

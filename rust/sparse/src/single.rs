@@ -4,7 +4,7 @@
 //! keeps any choice of units inside the narrow range of `f32`.
 
 use crate::analysis::{Layout, Stored};
-use crate::backward_error::{self, ACCEPTABLE, REFINE_ABOVE};
+use crate::backward_error::{ACCEPTABLE, Equation};
 use crate::factorization::Numeric;
 use crate::lanes::{MAX_LANES, Real};
 use crate::multifrontal::Multifrontal;
@@ -20,7 +20,6 @@ const SMALLEST_PIVOT: f32 = 1e-4;
 const SLOWEST_RATE: f64 = 1e-3;
 
 pub(crate) struct InSingle<T> {
-    analysis: Arc<Analysis>,
     shift: T,
     /// S, and then `D⁻¹`, L and U.
     stored: Stored,
@@ -60,7 +59,7 @@ impl<T: Double> InSingle<T> {
                 other => other,
             }
         })?;
-        Ok(Self { analysis: analysis.clone(), shift, stored })
+        Ok(Self { shift, stored })
     }
 
     /// `x += S (S M S)⁻¹ S r`, to single precision.
@@ -71,10 +70,10 @@ impl<T: Double> InSingle<T> {
         transposed: bool,
         room: &mut [f32],
     ) -> Result<()> {
-        let (layout, lanes) = (fronts(&self.analysis)?, lanes_for(width));
-        let (scales, factors) = self.stored.values.split_at(self.analysis.pencil().n());
+        let (layout, lanes) = (fronts(&self.stored.analysis)?, lanes_for(width));
+        let (scales, factors) = self.stored.values.split_at(self.stored.analysis.pencil().n());
         let factors: &[T::Single] = bytemuck::cast_slice(factors);
-        let [pivots, lower, upper] = self.analysis.finished_in(factors, transposed);
+        let [pivots, lower, upper] = self.stored.analysis.finished_in(factors, transposed);
         let (work, scratch) = room.split_at_mut(scales.len() * lanes);
         let rows = || layout.order().unwrap_or_default().iter().map(|&row| row as usize);
 
@@ -132,20 +131,16 @@ impl<T: Double> Numeric for InSingle<T> {
         transposed: bool,
         workspace: &mut Workspace,
     ) -> Result<()> {
-        let matrix = self.analysis.pencil().rows(transposed);
-        let rows = b.block.rows + fronts(&self.analysis)?.scratch_rows();
+        let matrix = self.stored.analysis.pencil().rows(transposed);
+        let rows = b.block.rows + fronts(&self.stored.analysis)?.scratch_rows();
         let for_sweeps = rows * lanes_for(width) / 2;
         let (room, residual) = workspace.room(for_sweeps + x.len())?.split_at_mut(for_sweeps);
         b.copy(residual, width);
         x.fill(0.0);
-        let mut previous = 1.0;
-        loop {
-            self.correct(x, (residual, width), transposed, bytemuck::cast_slice_mut(room))?;
-            let error = backward_error::measure(matrix, self.shift, b, x, width, Some(residual));
-            if error <= REFINE_ABOVE || error > SLOWEST_RATE * previous {
-                return if error <= ACCEPTABLE { Ok(()) } else { Err(Error::Imprecise) };
-            }
-            previous = error;
-        }
+        let equation = Equation { matrix, shift: self.shift, b, width };
+        let error = equation.refine(x, (residual, 1.0), SLOWEST_RATE, |x, residual| {
+            self.correct(x, (residual, width), transposed, bytemuck::cast_slice_mut(room))
+        })?;
+        if error <= ACCEPTABLE { Ok(()) } else { Err(Error::Imprecise) }
     }
 }

@@ -8,12 +8,6 @@ use std::ops::Range;
 /// Rows are skipped in stretches of this many.
 pub const STRETCH: usize = 512;
 
-/// How many rows one task of a pass over n takes: whole stretches, and the same whatever the
-/// threads, so that sums are rounded alike.
-pub fn rows_per_task(n: usize) -> usize {
-    n.div_ceil((n / 16_384).clamp(1, 8)).max(1).next_multiple_of(STRETCH)
-}
-
 /// Whether all entries are zero. It stops at the first few that are not.
 #[inline(always)]
 pub fn is_zero<R: Real>(values: &[R]) -> bool {

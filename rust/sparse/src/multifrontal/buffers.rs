@@ -27,8 +27,11 @@ struct Padded(Mutex<Shelf>);
 pub(super) struct Buffer {
     values: Vec<f64>,
     bytes: usize,
-    class: usize,
     shelf: usize,
+}
+
+fn class(bytes: usize) -> usize {
+    bytes.div_ceil(8).next_power_of_two().trailing_zeros() as usize
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -43,21 +46,20 @@ impl Buffers {
     pub fn take<T: Scalar>(&self, count: usize) -> Result<Buffer> {
         let bytes = count * size_of::<T>();
         let len = bytes.div_ceil(8);
-        let class = len.next_power_of_two().trailing_zeros() as usize;
         let own = rayon::current_thread_index().unwrap_or(0);
         let shelf = if len < SHARED_FROM { own } else { self.shelves.len() - 1 };
-        let kept = lock(&self.shelves[shelf].0).get_mut(class).and_then(Vec::pop);
+        let kept = lock(&self.shelves[shelf].0).get_mut(class(bytes)).and_then(Vec::pop);
         let values = match kept.filter(|values| values.len() >= len) {
             Some(values) => values,
             // Any buffer of a class can then serve all of it. Unwritten pages cost nothing.
             None => memory::zeros(len.next_power_of_two(), PURPOSE)
                 .or_else(|_| memory::zeros(len, PURPOSE))?,
         };
-        Ok(Buffer { values, bytes, class, shelf })
+        Ok(Buffer { values, bytes, shelf })
     }
 
     pub fn put_back(&self, buffer: Buffer) {
-        let (mut shelf, class) = (lock(&self.shelves[buffer.shelf].0), buffer.class);
+        let (mut shelf, class) = (lock(&self.shelves[buffer.shelf].0), class(buffer.bytes));
         if shelf.len() <= class {
             shelf.resize_with(class + 1, Vec::new);
         }

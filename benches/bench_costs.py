@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -13,7 +12,6 @@ import pytest
 import scipy.sparse as sp
 from measuring import ALL_17, WORKLOADS, timed, with_peak
 from scipy.sparse.linalg import expm_multiply
-from threadpoolctl import threadpool_limits
 
 import uadi_rs as ua
 from uadi_rs import models
@@ -44,26 +42,6 @@ def test_truncations_over_solve(ours: Any, notes: dict[str, Any]) -> None:
         return [ua.balanced_truncation(result, 20, method=method) for method in METHODS]
 
     assert len(ours(all_seven, rounds=3)) == 7
-
-
-@pytest.mark.parametrize("workload", ["convection", "cube", "rail"])
-def test_two_threads_over_one(in_turns: Any, workload: str) -> None:
-    run = partial(ua.solve, WORKLOADS[workload](), "lyapunov")
-    # A short call feels the host's changes of speed the most.
-    rounds = 35 if workload == "cube" else 11
-    assert in_turns(partial(run, threads=2), partial(run, threads=1), rounds=rounds).converged
-
-
-@pytest.mark.parametrize("work", ["dense products", "reading memory"])
-def test_what_the_machine_gains(in_turns: Any, work: str) -> None:
-    """Two jobs that share nothing, side by side and one after the other: the best case."""
-    arrays = [np.ones((800, 800) if work == "dense products" else 2**25) for _ in range(2)]
-
-    def job(x: Any) -> float:
-        return sum(float(np.max(x @ x)) for _ in range(6))
-
-    with threadpool_limits(1), ThreadPoolExecutor(2) as pool:
-        in_turns(lambda: sum(pool.map(job, arrays)), lambda: sum(map(job, arrays)), rounds=11)
 
 
 @pytest.mark.parametrize("workload", ["rail", "convection"])

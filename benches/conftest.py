@@ -25,14 +25,23 @@ def ours(benchmark: Any) -> Callable[..., Any]:
 
 @pytest.fixture
 def in_turns(benchmark: Any) -> Callable[..., Any]:
-    """Times a call and its `baseline` in turns, so that a busy spell of the machine slows both."""
+    """Times a call, its `baseline` and any others in turns, so that a busy spell slows all."""
 
-    def run(work: Callable[[], Any], baseline: Callable[[], Any], rounds: int = 5) -> Any:
-        seconds: list[float] = []
-        answer = benchmark.pedantic(
-            work, setup=lambda: seconds.append(timed(baseline, 1)[0]), rounds=rounds
-        )
-        benchmark.extra_info["baseline"] = statistics.median(seconds)
+    def run(
+        work: Callable[[], Any],
+        baseline: Callable[[], Any],
+        rounds: int = 5,
+        **others: Callable[[], Any],
+    ) -> Any:
+        calls = {**others, "baseline": baseline}
+        seconds: dict[str, list[float]] = {name: [] for name in calls}
+
+        def time_the_rest() -> None:
+            for name, call in calls.items():
+                seconds[name].append(timed(call, 1)[0])
+
+        answer = benchmark.pedantic(work, setup=time_the_rest, rounds=rounds)
+        benchmark.extra_info.update({name: statistics.median(x) for name, x in seconds.items()})
         return answer
 
     return run

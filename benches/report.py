@@ -20,8 +20,6 @@ PHASES = ("setup", "analysis", "factorization", "solves", "shifts", "equations",
 COSTS = {
     "seventeen_over_two": "all 17 equations, over the two Lyapunov ones with the same shifts",
     "truncations_over_solve": "seven truncations to order 20, over the solve of all 17",
-    "two_threads_over_one": "two threads, over one",
-    "what_the_machine_gains": "the same for two NumPy jobs that share nothing",
     "reuse_over_none": "reusing factorizations, over not",
     "ten_times_the_states": "ten times the states, over the workload",
     "expm_action_over_expm_multiply": "`expm_action`, over SciPy's `expm_multiply`",
@@ -172,6 +170,19 @@ def tables(groups: dict[str, list[Row]]) -> Iterator[tuple[list[str], list[list[
         [
             [x["case"].partition("-")[0], f"{x['peak'] / 1e9:.1f}", f"{x['bases'] / 1e9:.1f}"]
             for x in groups.get("ten_times_the_states", [])
+        ],
+    )
+    yield (
+        ["workload", "one thread", "two threads", "gain", "gain of two processes"],
+        [
+            [
+                x["case"],
+                seconds(x["baseline"]),
+                seconds(x["ours"]),
+                f"{x['baseline'] / x['ours']:.2f}×",
+                f"{2 * x['baseline'] / x['two_processes']:.2f}×",
+            ]
+            for x in groups.get("two_threads_over_one", [])
         ],
     )
     yield (

@@ -217,6 +217,16 @@ def test_compress(system, options, name):
     assert rough.residual == pytest.approx(la.norm(residual, 2) / la.norm(constant, 2), rel=1e-6)
 
 
+def test_a_dense_model_whose_rows_are_shared_between_tasks():
+    result = ua.solve(unsymmetric(530, m=2, p=3), "lqg", shifts=MIXED, tol=1e-3)
+    for name, solution in result.items():
+        true = dense_residual(result, name)
+        assert true <= 1e-3
+        assert solution.residual == pytest.approx(true, rel=1e-6)
+        (seen,) = sketched_residuals([result._record.tracks[name].low_rank()])
+        assert seen == pytest.approx(true, rel=1e-2)
+
+
 @pytest.mark.parametrize("R", [1e-4, 1e-10])
 def test_cheap_control_with_many_outputs_takes_no_more_steps(R):
     system = ua.models.diffusion(50, 2, 0, ports=6)

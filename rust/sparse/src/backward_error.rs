@@ -23,8 +23,8 @@ pub(crate) struct Equation<'a, T> {
 }
 
 impl<T: Double> Equation<'_, T> {
-    /// The largest `‖b − M x‖∞ / ‖ |M| |x| + |b| ‖∞` over the columns, with the rows as they are and
-    /// with the rows equilibrated, so that neither large rows nor large columns can hide an error.
+    /// The largest `‖b − M x‖∞ / ‖ |M| |x| + |b| ‖∞` over the columns, with the rows as they are
+    /// and equilibrated, so that neither large rows nor large columns can hide an error.
     /// Infinite if x is not finite. Stores `b − M x` in `residual`, if given.
     pub fn error(self, x: &[f64], residual: Option<&mut [f64]>) -> f64 {
         let Self { matrix, shift, b, width } = self;

@@ -29,7 +29,7 @@ def test_two_threads_over_one(in_turns: Any, workload: str) -> None:
     with ProcessPoolExecutor(1, get_context("spawn")) as other_process:
 
         def two_processes() -> None:
-            """They share nothing and never wait, so this is the best case for two cores."""
+            """They share nothing and never wait, so this shows what two cores can give."""
             other = other_process.submit(alone)
             assert alone()
             assert other.result()

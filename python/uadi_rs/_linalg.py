@@ -43,7 +43,7 @@ def norm2(x: Array) -> float:
     """The 2-norm of a matrix with few columns."""
     gram = _gram(x)
     if gram is not None:
-        return math.sqrt(_eigen(gram)[0][-1])
+        return math.sqrt(largest_eigenvalue(gram))
     peak = largest_entry(x)
     if peak == 0 or not math.isfinite(peak):
         return 0.0 if peak == 0 else math.inf

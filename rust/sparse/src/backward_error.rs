@@ -27,7 +27,7 @@ impl<T: Double> Equation<'_, T> {
     /// and equilibrated, so that neither large rows nor large columns can hide an error.
     /// Infinite if x is not finite. Stores `b − M x` in `residual`, if given.
     pub fn error(self, x: &[f64], residual: Option<&mut [f64]>) -> f64 {
-        let Self { matrix, shift, b, width } = self;
+        let Self { matrix, b, width, .. } = self;
         let (n, is_live) = (b.block.rows, matrix.live_stretches(x, width));
         let share = matrix.rows_per_task();
         let mut residuals = residual.map(|values| values.chunks_mut(share * width));
@@ -37,7 +37,7 @@ impl<T: Double> Equation<'_, T> {
         let found = threads::map((0..n).step_by(share).map(task).collect(), |(rows, residual)| {
             with_lanes!(width, N => {
                 let residual = residual.map(|values| values.as_chunks_mut().0);
-                kernel::<T, N>(matrix, shift, b, x.as_chunks().0, (rows, &is_live), residual)
+                kernel::<T, N>(self, x.as_chunks().0, (rows, &is_live), residual)
             })
         });
         let mut largest = Largest::default();
@@ -89,9 +89,7 @@ fn rough_reciprocal(x: f64) -> f64 {
 /// For some rows, of which `residual` holds only these. `None` if x is not finite.
 #[inline(always)]
 fn kernel<T: Double, const N: usize>(
-    matrix: PencilRows,
-    shift: T,
-    b: Panel,
+    Equation { matrix, shift, b, .. }: Equation<T>,
     x: &[[f64; N]],
     (rows, is_live): (Range<usize>, &[bool]),
     mut residual: Option<&mut [[f64; N]]>,

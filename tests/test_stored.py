@@ -1,0 +1,70 @@
+"""What earlier releases stored still opens. The files in `stored/` are never made again."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+from cases import ROOT, dense, exact, relative
+
+import uadi_rs as ua
+
+
+def stored(name):
+    return pickle.loads((ROOT / "tests" / "stored" / f"{name}.pickle").read_bytes())
+
+
+@pytest.fixture(scope="module")
+def old():
+    return stored("classes_v1")
+
+
+def test_systems_equations_and_solutions(old):
+    system = old["system"]
+    A, B, C, _, E = dense(system)
+    X = la.solve_continuous_are(la.solve(E, A), la.solve(E, B), 2 * C.T @ C, 5 * np.eye(2))
+    gain = la.solve(E, B).T @ X / 5
+    result = ua.solve(system, [old["lqr"], old["equation"]])
+    for solution in (result["regulator"], old["solution"], old["result"].extend()["regulator"]):
+        assert relative(solution.gain, gain) < 1e-8
+    assert result["mine"].converged
+    assert "regulator" in repr(old["lqr"])
+    assert relative(old["compressed"].to_dense(), exact("lyapunov.P", system)) < 1e-7
+    assert old["stats"] == old["result"].stats
+    assert np.array_equal(old["shifts"].alpha, old["result"].shifts.alpha)
+    assert isinstance(old["projection"], ua.shifts.Projection)
+
+
+def test_a_reduction(old):
+    reduction, fresh = old["reduction"], ua.balanced_truncation(old["system"], 3)
+    assert reduction.error_bound == pytest.approx(fresh.error_bound, rel=1e-3)
+    assert relative(reduction.system.transfer(1j), fresh.system.transfer(1j)) < 1e-6
+    assert "8 to 3 states" in repr(reduction)
+    assert len(reduction.plot().axes) >= 2
+
+
+def test_strategies(old):
+    assert old["strategies"][0] == ua.shifts.Auto(reuse=False)
+    for strategy in old["strategies"]:
+        assert ua.solve(old["system"], "lyapunov", shifts=strategy).converged
+
+
+def test_errors(old):
+    bad_input, unconverged, unstable, feedthrough, missing, *_ = old["errors"]
+    assert isinstance(bad_input, ua.InputError)
+    assert unconverged.result.extend().converged
+    assert isinstance(unstable, ua.NoSolutionError)
+    assert isinstance(feedthrough, ua.NoSolutionError)
+    assert isinstance(missing, FileNotFoundError)
+
+
+def test_classes_and_functions_by_name(old):
+    assert old["classes"][:3] == [ua.ShiftedSolver, ua.shifts.State, ua.shifts.Strategy]
+    assert all(getattr(ua, function.__name__) is function for function in old["functions"])
+
+
+def test_the_pymor_solvers(old):
+    pytest.importorskip("pymor")
+    model = old["system"].to_pymor().with_(matrix_equation_solvers=stored("pymor_solvers_v1"))
+    Z = model.gramian("c_lr").to_numpy()
+    assert relative(Z @ Z.T, exact("lyapunov.P", old["system"])) < 1e-9

@@ -71,7 +71,8 @@ def test_projection_rules_give_the_ritz_values_of_their_spaces(system):
             system, "lyapunov.P", shifts=kind(first_shift=-2), max_steps=3, check=False
         )
         ritz = la.eigvals(space.T @ A @ space, space.T @ E @ space)
-        assert np.sort_complex(result.shifts.alpha[1:]) == pytest.approx(np.sort_complex(ritz))
+        # Compared as polynomials, since rounding decides the order of a conjugate pair.
+            assert np.poly(result.shifts.alpha[1:]) == pytest.approx(np.poly(ritz))
 
 
 def test_wachspress_shifts_equioscillate_on_the_interval():

@@ -179,6 +179,6 @@ def advance(steps: list[tuple[Side, complex, Any]], *, foreign: bool) -> None:
         if not np.isfinite(block).all():
             raise SolveError(f"linear_solver returned NaN or infinity for the shift {shift}")
         try:
-            side.basis.advance_with(shift, block.view(np.float64))
+            side.basis.advance_with(shift, block.view(np.float64), side.threads)
         except OverflowError:
             raise BreakdownError(shift, [side]) from None

@@ -123,7 +123,8 @@ def restore(stored: Mapping[str, Any], source: str) -> Record:
         pencil = shared or native_pencil(system.A, system.E, threads)
         side = sides[name] = Side(name, system, pencil, threads)
         for index, shift in enumerate(stored[f"{name}.shifts"].tolist()):
-            side.basis.append(shift, np.ascontiguousarray(stored[f"{name}.columns.{index}"], float))
+            block = np.ascontiguousarray(stored[f"{name}.columns.{index}"], float)
+            side.basis.append(shift, block, threads)
 
     tracks, reports = {}, {}
     with blas_limit(1), np.errstate(all="ignore"):

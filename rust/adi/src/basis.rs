@@ -236,7 +236,7 @@ fn make_real(shift: Shift, x: &mut [f64], width: usize) -> bool {
 }
 
 /// `Θ x`
-fn sketch_of(x: Rows) -> Mat<f64> {
+pub fn sketch_of(x: Rows) -> Mat<f64> {
     let mut out = Mat::zeros(sketch::height(x.rows), x.width);
     for (first, width) in panels(x.width) {
         with_lanes!(width, N => {

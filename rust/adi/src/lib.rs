@@ -12,7 +12,7 @@ mod sketch;
 pub mod sylvester;
 mod tiny;
 
-pub use basis::{Basis, LinearSolver};
+pub use basis::{Basis, LinearSolver, sketch_of};
 pub use columns::Columns;
 pub use following::{Follower, Progress, follow};
 pub use recursion::{Indefinite, Recursion};

@@ -39,14 +39,20 @@ impl Basis {
         self.0.columns().count()
     }
 
-    fn advance_with(&mut self, py: Python<'_>, shift: c64, x: MatrixIn) -> PyResult<()> {
+    fn advance_with(
+        &mut self,
+        py: Python<'_>,
+        shift: c64,
+        x: MatrixIn,
+        threads: usize,
+    ) -> PyResult<()> {
         let x = rows(&x)?;
-        compute(py, 1, || self.0.advance_with(Shift::new(shift)?, x.to_block(NEW_COLUMNS)?))
+        compute(py, threads, || self.0.advance_with(Shift::new(shift)?, x.to_block(NEW_COLUMNS)?))
     }
 
-    fn append(&mut self, py: Python<'_>, shift: c64, v: MatrixIn) -> PyResult<()> {
+    fn append(&mut self, py: Python<'_>, shift: c64, v: MatrixIn, threads: usize) -> PyResult<()> {
         let v = rows(&v)?;
-        compute(py, 1, || self.0.append(Shift::new(shift)?, v.to_block(NEW_COLUMNS)?))
+        compute(py, threads, || self.0.append(Shift::new(shift)?, v.to_block(NEW_COLUMNS)?))
     }
 
     fn residual_factor<'py>(&self, py: Python<'py>) -> PyResult<Matrix<'py>> {
@@ -130,4 +136,11 @@ pub fn advance(
             threads::map(steps, |(basis, shift, solver)| basis.advance(Shift::new(shift)?, solver));
         outcomes.into_iter().collect()
     })
+}
+
+/// `Θ x`, with the Θ of every basis of that height.
+#[pyfunction]
+pub fn sketch<'py>(py: Python<'py>, x: MatrixIn) -> PyResult<Matrix<'py>> {
+    let x = rows(&x)?;
+    Ok(from_small(py, compute(py, 1, || Ok(adi::sketch_of(x)))?.as_ref()))
 }

@@ -18,6 +18,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<basis::Basis>()?;
     module.add_class::<small::Recursion>()?;
     module.add_function(wrap_pyfunction!(basis::advance, module)?)?;
+    module.add_function(wrap_pyfunction!(basis::sketch, module)?)?;
     module.add_function(wrap_pyfunction!(small::follow, module)?)?;
     module.add_function(wrap_pyfunction!(small::generator, module)?)?;
     module.add_function(wrap_pyfunction!(small::sylvester_coordinates, module)?)?;

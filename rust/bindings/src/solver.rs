@@ -63,6 +63,10 @@ impl Analysis {
         compute(py, threads, || Ok(Self(Arc::new(sparse::Analysis::new(pencil.0.clone())?))))
     }
 
+    fn with_values(&self, py: Python<'_>, pencil: &Pencil) -> PyResult<Self> {
+        compute(py, 1, || Ok(Self(Arc::new(self.0.with_values(pencil.0.clone())?))))
+    }
+
     #[getter]
     fn operations(&self) -> f64 {
         self.0.operations()

@@ -3,7 +3,7 @@
 use crate::multifrontal::{Multifrontal, Scratch};
 use crate::simplicial::Simplicial;
 use crate::sweep::{Factors, Triangular};
-use crate::{Pencil, Result, memory, ordering};
+use crate::{Error, Pencil, Result, memory, ordering};
 use std::sync::{Arc, Mutex};
 
 /// Dense fronts pay once the columns of L are this long, on average over its entries.
@@ -17,9 +17,9 @@ pub(crate) enum Layout {
 /// The ordering, the pattern of the factors, and the memory that earlier factorizations gave back.
 pub struct Analysis {
     pencil: Arc<Pencil>,
-    pub(crate) layout: Layout,
+    pub(crate) layout: Arc<Layout>,
     operations: f64,
-    spare: Mutex<Spare>,
+    spare: Arc<Mutex<Spare>>,
 }
 
 #[derive(Default)]
@@ -31,7 +31,8 @@ struct Spare {
 impl Analysis {
     pub fn new(pencil: Arc<Pencil>) -> Result<Self> {
         let pattern = &pencil.pattern;
-        let banded = ordering::is_narrow_band(pattern);
+        let pairs = ordering::constraint_pairs(&pencil);
+        let banded = pairs.is_empty() && ordering::is_narrow_band(pattern);
         let words = if banded { 4 } else { 16 } * (pencil.n() + pencil.entries());
         memory::require(4 * words, "the analysis of A + shift·E")?;
         let simplicial = |order| {
@@ -41,7 +42,7 @@ impl Analysis {
         let (operations, layout) = if banded {
             simplicial(None)
         } else {
-            let tree = ordering::fill_reducing(pattern)?;
+            let tree = ordering::fill_reducing(pattern, &pairs)?;
             // Refuse before laying out a factor that could never be stored.
             memory::require(8 * tree.fill() as usize, "the factorization")?;
             if tree.operations() < FRONTS_PAY * tree.fill() {
@@ -50,7 +51,16 @@ impl Analysis {
                 (tree.operations(), Layout::Multifrontal(Multifrontal::new(pattern, &tree)))
             }
         };
-        Ok(Self { pencil, layout, operations, spare: Mutex::default() })
+        Ok(Self { pencil, layout: Arc::new(layout), operations, spare: Arc::default() })
+    }
+
+    /// The same ordering and memory, for other values on the same pattern.
+    pub fn with_values(&self, pencil: Arc<Pencil>) -> Result<Self> {
+        if pencil.pattern != self.pencil.pattern {
+            return Err(Error::Input("the pencil does not have the analysed pattern".into()));
+        }
+        let (layout, spare) = (self.layout.clone(), self.spare.clone());
+        Ok(Self { pencil, layout, operations: self.operations, spare })
     }
 
     pub fn pencil(&self) -> &Arc<Pencil> {
@@ -64,7 +74,7 @@ impl Analysis {
 
     /// The entries stored for L.
     pub fn factor_entries(&self) -> usize {
-        match &self.layout {
+        match &*self.layout {
             Layout::Simplicial(layout) => layout.stored_entries(),
             Layout::Multifrontal(layout) => layout.stored_entries(),
         }

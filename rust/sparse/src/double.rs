@@ -2,7 +2,7 @@
 
 use crate::analysis::{Layout, Stored};
 use crate::backward_error::{ACCEPTABLE, Equation, REFINE_ABOVE};
-use crate::factorization::Numeric;
+use crate::numeric::Numeric;
 use crate::panel::Panel;
 use crate::pivoted::Pivoted;
 use crate::scalar::Double;
@@ -32,7 +32,7 @@ impl<T: Double> InDouble<T> {
                 let [a, e] = lines[usize::from(by_columns)].values[position];
                 shift.shifted(a, e)
             };
-            match &analysis.layout {
+            match &*analysis.layout {
                 Layout::Simplicial(layout) => layout.factor(pencil, shift, out)?,
                 Layout::Multifrontal(layout) => layout.factor(entry, out, fronts)?,
             }
@@ -101,7 +101,7 @@ impl<T: Double> InDouble<T> {
 
 impl<T: Double> Numeric for InDouble<T> {
     fn method(&self) -> Method {
-        match (self.pivoted.get(), &self.analysis.layout) {
+        match (self.pivoted.get(), &*self.analysis.layout) {
             (Some(_), _) => Method::Pivoted,
             (None, Layout::Simplicial(_)) => Method::Simplicial,
             (None, Layout::Multifrontal(_)) => Method::Multifrontal,
@@ -117,7 +117,7 @@ impl<T: Double> Numeric for InDouble<T> {
         workspace: &mut Workspace,
     ) -> Result<()> {
         if let (Some(factors), None) = (&self.factors, self.pivoted.get()) {
-            let sweep = |b: Panel, x: &mut [f64]| match &self.analysis.layout {
+            let sweep = |b: Panel, x: &mut [f64]| match &*self.analysis.layout {
                 Layout::Simplicial(layout) => {
                     self.sweep(layout, factors, transposed).solve(b, x, width, workspace)
                 }

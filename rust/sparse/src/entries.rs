@@ -1,6 +1,6 @@
 //! From A and E as they are given to their entries on one symmetric pattern.
 
-use crate::pencil::Pattern;
+use crate::pattern::Pattern;
 use crate::{Error, Result, memory, threads};
 use std::ops::Range;
 

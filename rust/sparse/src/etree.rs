@@ -1,6 +1,6 @@
 //! The elimination tree of an ordered pattern, and the size of each column of its factor.
 
-use crate::pencil::Pattern;
+use crate::pattern::Pattern;
 
 /// The parent of a root.
 pub(crate) const NONE: u32 = u32::MAX;

@@ -2,20 +2,11 @@
 
 use crate::double::InDouble;
 use crate::lanes::panels;
+use crate::numeric::{Method, Numeric};
 use crate::panel::Panel;
 use crate::single::InSingle;
 use crate::{Analysis, Block, Error, Result, Rows, Workspace, c64, memory};
 use std::sync::Arc;
-
-/// How a matrix was factored.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Method {
-    Simplicial,
-    Multifrontal,
-    /// Multifrontal in single precision.
-    Single,
-    Pivoted,
-}
 
 /// That of the factors. Solutions always have double precision.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -24,21 +15,6 @@ pub enum Precision {
     /// [`Error::Imprecise`].
     Single,
     Double,
-}
-
-pub(crate) trait Numeric {
-    /// The method that the next solve will use.
-    fn method(&self) -> Method;
-
-    /// `x ← M⁻¹ b` or `M⁻' b`, for rows of `width` ≤ `MAX_LANES` numbers.
-    fn solve_panel(
-        &self,
-        b: Panel,
-        x: &mut [f64],
-        width: usize,
-        transposed: bool,
-        workspace: &mut Workspace,
-    ) -> Result<()>;
 }
 
 /// `M = A + σE`, factored.

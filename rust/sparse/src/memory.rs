@@ -1,9 +1,10 @@
 //! Allocation that reports failure instead of aborting or waking the out-of-memory killer.
 
-use crate::{Error, Result, threads};
+use crate::{Error, Result, limits, threads};
 use bytemuck::Zeroable;
 use rayon::prelude::*;
 use std::ops::Range;
+use std::path::Path;
 
 /// Below this size, asking the system how much is free costs more than the allocation.
 const WORTH_ASKING: usize = 32 << 20;
@@ -73,22 +74,7 @@ pub fn scratch<'a, T: Zeroable>(
 
 /// Linux grants more than it has, so a successful allocation proves nothing there.
 fn fits(bytes: usize) -> bool {
-    bytes < WORTH_ASKING || available().is_none_or(|free| bytes <= free)
-}
-
-fn available() -> Option<usize> {
-    let field = |file: &str, key: &str| -> Option<usize> {
-        let text = std::fs::read_to_string(file).ok()?;
-        let rest = text.lines().find_map(|line| line.strip_prefix(key))?;
-        rest.split_whitespace().next()?.parse().ok()
-    };
-    let machine =
-        1024 * (field("/proc/meminfo", "MemAvailable:")? + field("/proc/meminfo", "SwapFree:")?);
-    // A container's limit, less what it holds and cannot give back.
-    let container = field("/sys/fs/cgroup/memory.max", "")
-        .zip(field("/sys/fs/cgroup/memory.stat", "anon "))
-        .map(|(limit, used)| limit.saturating_sub(used));
-    Some(machine.min(container.unwrap_or(usize::MAX)))
+    bytes < WORTH_ASKING || limits::available(Path::new("/")).is_none_or(|free| bytes <= free)
 }
 
 /// Faulting a large array in by 4 KiB pages takes longer than computing its contents.

@@ -1,31 +1,9 @@
 use crate::entries::{Csc, Entries};
 use crate::lanes::{add_scaled, load, panels, prefetch_row};
+use crate::pattern::Pattern;
 use crate::support::{Reach, STRETCH};
 use crate::{Block, Error, Result, Rows, threads, with_lanes};
 use std::ops::Range;
-
-/// A sparsity pattern that includes the diagonal, with sorted indices. A pencil's is symmetric.
-#[derive(Debug)]
-pub(crate) struct Pattern {
-    pub starts: Vec<u32>,
-    pub indices: Vec<u32>,
-}
-
-impl Pattern {
-    pub fn n(&self) -> usize {
-        self.starts.len() - 1
-    }
-
-    #[inline(always)]
-    pub fn span(&self, row: usize) -> Range<usize> {
-        self.starts[row] as usize..self.starts[row + 1] as usize
-    }
-
-    #[inline(always)]
-    pub fn neighbours(&self, row: usize) -> &[u32] {
-        &self.indices[self.span(row)]
-    }
-}
 
 /// A and E on the pattern of `I + A + A' + E + E'`, readable by rows and by columns.
 #[derive(Debug)]

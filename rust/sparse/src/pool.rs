@@ -1,9 +1,10 @@
 //! Thread pools of our own: rayon's global pool has no threads in a forked child.
 
-use crate::{Error, Result};
+use crate::{Error, Result, packing};
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 /// A pool, and the process that its threads live in.
@@ -42,6 +43,7 @@ impl Drop for Duty {
 
 /// Runs `work` with the functions of [`crate::threads`] spread over `threads` threads.
 pub fn run<R: Send>(threads: usize, work: impl FnOnce() -> Result<R> + Send) -> Result<R> {
+    packing::reserve()?;
     if threads <= 1 {
         return work();
     }
@@ -77,6 +79,10 @@ fn pool_of(threads: usize, process: u32) -> Result<Rc<ThreadPool>> {
         builder = builder.use_current_thread();
     }
     let pool = Rc::new(builder.build().map_err(system_error)?);
+    // One at a time, so that no two count on the same room.
+    let turn = Mutex::new(());
+    let reserved = pool.broadcast(|_| turn.lock().map_or(Ok(()), |_turn| packing::reserve()));
+    reserved.into_iter().collect::<Result<()>>()?;
     POOL.set(Some(Owned { process, pool: Some(pool.clone()) }));
     Ok(pool)
 }

@@ -2,7 +2,7 @@
 
 use crate::etree::{NONE, inverse};
 use crate::lanes::flushed;
-use crate::pencil::Pattern;
+use crate::pattern::Pattern;
 use crate::scalar::{Double, Row, Scalar};
 use crate::support::{STRETCH, is_zero};
 use crate::sweep::{Factors, Triangular};

@@ -5,9 +5,9 @@
 
 use crate::analysis::{Layout, Stored};
 use crate::backward_error::{ACCEPTABLE, Equation};
-use crate::factorization::Numeric;
 use crate::lanes::{MAX_LANES, Real};
 use crate::multifrontal::Multifrontal;
+use crate::numeric::Numeric;
 use crate::panel::Panel;
 use crate::scalar::{Double, Scalar};
 use crate::sweep::Triangular;
@@ -26,7 +26,7 @@ pub(crate) struct InSingle<T> {
 }
 
 fn fronts(analysis: &Analysis) -> Result<&Multifrontal> {
-    match &analysis.layout {
+    match &*analysis.layout {
         Layout::Multifrontal(layout) => Ok(layout),
         Layout::Simplicial(_) => Err(Error::Imprecise),
     }

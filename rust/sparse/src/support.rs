@@ -2,7 +2,7 @@
 //! the passes over it can then skip the rest.
 
 use crate::lanes::Real;
-use crate::pencil::Pattern;
+use crate::pattern::Pattern;
 use std::ops::Range;
 
 /// Rows are skipped in stretches of this many.

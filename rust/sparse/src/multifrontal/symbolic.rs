@@ -3,7 +3,7 @@
 use super::parts::Forest;
 use super::{Front, Multifrontal};
 use crate::etree::{NONE, Tree, inverse, postorder};
-use crate::pencil::Pattern;
+use crate::pattern::Pattern;
 
 /// What a front costs in bookkeeping, in stored zeros that would cost as much.
 const FRONT_OVERHEAD: usize = 12;

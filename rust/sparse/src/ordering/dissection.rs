@@ -1,6 +1,6 @@
 //! Nested dissection by feral-metis, with the first levels split here so that they run in parallel.
 
-use crate::pencil::Pattern;
+use crate::pattern::Pattern;
 use crate::threads;
 use feral_metis::internals::{coarsen, fm_refine, graph::Graph, initial_partition, rng, separator};
 use feral_metis::{CscPattern, MetisOptions};

@@ -1,9 +1,13 @@
 //! The choice of a fill-reducing ordering.
 
+mod constraints;
 mod dissection;
 
+pub(crate) use constraints::constraint_pairs;
+use constraints::{Merged, Pair};
+
 use crate::etree::Tree;
-use crate::pencil::Pattern;
+use crate::pattern::Pattern;
 use crate::{Error, Result};
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::sparse::{SymbolicSparseColMatRef, linalg::amd};
@@ -21,12 +25,19 @@ pub(crate) fn is_narrow_band(pattern: &Pattern) -> bool {
 }
 
 /// Minimum degree, or nested dissection where that is worth trying and comes out better.
-pub(crate) fn fill_reducing(pattern: &Pattern) -> Result<Tree> {
-    let by_degree = Tree::new(pattern, &minimum_degree(pattern)?);
+/// The constraint of each pair comes straight after its partner.
+pub(crate) fn fill_reducing(pattern: &Pattern, pairs: &[Pair]) -> Result<Tree> {
+    let merged = (!pairs.is_empty()).then(|| Merged::new(pattern, pairs));
+    let graph = merged.as_ref().map_or(pattern, |merged| &merged.pattern);
+    let tree = |order: Vec<u32>| match &merged {
+        Some(merged) => Tree::new(pattern, &merged.expanded(&order)),
+        None => Tree::new(pattern, &order),
+    };
+    let by_degree = tree(minimum_degree(graph)?);
     if by_degree.operations() < DISSECTION_PAYS * pattern.indices.len() as f64 {
         return Ok(by_degree);
     }
-    let dissected = dissection::order(pattern).map(|order| Tree::new(pattern, &order));
+    let dissected = dissection::order(graph).map(tree);
     Ok(dissected.filter(|tree| tree.operations() < by_degree.operations()).unwrap_or(by_degree))
 }
 

@@ -50,7 +50,9 @@ def double_seconds(solver: ua.ShiftedSolver, shift: complex, B: Any) -> tuple[fl
     """A factorization and a solve, as they would be without single precision."""
 
     def factor() -> Factorization:
-        return Factorization(solver._factorizer.factor(complex(shift), math.inf))
+        return Factorization(
+            solver._solver.factor(complex(shift), math.inf), solver._solver.pencil.n
+        )
 
     seconds, _ = timed(lambda: factor() and None, rounds=7)
     factorization = factor()

@@ -1,10 +1,12 @@
 """Test models, and dense oracles that share nothing with the package."""
 
+import warnings
 from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
 import pytest
+import scipy.io
 import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
@@ -24,6 +26,13 @@ def data(name):
     if not (DATA / name).exists():
         pytest.skip("the public models are not here")
     return DATA / name
+
+
+def loadmat(path):
+    with warnings.catch_warnings():
+        # Newer versions of SciPy warn of a coming change to the class of sparse matrices.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        return scipy.io.loadmat(path)
 
 
 def public(name):

@@ -1,4 +1,5 @@
 import os
+import sys
 
 import pytest
 from cases import unsymmetric
@@ -30,5 +31,12 @@ def result(system, options):
 def precision(request, monkeypatch):
     """Makes each in turn pay on any model."""
     price = 1e-9 if request.param == "single" else 1e9
-    monkeypatch.setattr("uadi_rs._precision._OPERATIONS_PER_ENTRY", price)
+    monkeypatch.setattr("uadi_rs._pencil.precision._OPERATIONS_PER_ENTRY", price)
     return request.param
+
+
+@pytest.fixture(autouse=True)
+def _no_figure_stays_open():
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

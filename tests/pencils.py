@@ -53,4 +53,5 @@ def backward_error(matrix, X, B):
 
 
 def method(factorization):
-    return factorization._factors.native.method
+    factors = factorization._factors
+    return getattr(factors, "inner", factors).native.method

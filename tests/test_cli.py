@@ -7,7 +7,7 @@ from cases import FREQUENCIES, NAMES, changed, peak, response
 from scipy.io import loadmat
 
 import uadi_rs as ua
-from uadi_rs import _run
+from uadi_rs._engine import run as _run
 from uadi_rs._cli import main
 
 

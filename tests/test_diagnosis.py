@@ -1,10 +1,12 @@
 """A run that cannot succeed says why, early."""
 
+import math
+
 import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from cases import changed, dense, dense_residual, unsymmetric
+from cases import changed, dense, dense_residual, relative, unsymmetric
 
 import uadi_rs as ua
 from uadi_rs import models
@@ -30,12 +32,6 @@ def insulated(n):
     return ua.System(0.7 * A, np.eye(n, 1), np.eye(1, n))
 
 
-def rank_deficient_mass(system):
-    E = sp.lil_array(system.E)
-    E[3] = 0.3 * E[[4]] + 0.6 * E[[9]]
-    return changed(system, E=E)
-
-
 FAULTS = {
     "real pole": (with_block([[3.5]]), r"not stable.*eigenvalue 3\.5\b"),
     "complex pole": (with_block([[0.25, 40], [-40, 0.25]]), r"not stable.*0\.25 ± 40j"),
@@ -56,9 +52,6 @@ FAULTS = {
         ua.System(np.eye(40, k=1) - np.eye(40, k=-1), np.eye(40, 1), np.eye(1, 40)),
         "imaginary axis",
     ),
-    "zero row in E": (changed(SMALL, E=np.diag(np.arange(60.0))), "singular E"),
-    "dependent rows in E": (rank_deficient_mass(unsymmetric()), "singular E"),
-    "dependent rows in a large E": (rank_deficient_mass(models.diffusion(130, 2)), "singular E"),
 }
 
 
@@ -107,22 +100,20 @@ def test_a_stable_model_whose_residual_first_grows_is_solved(n, coupling):
     assert dense_residual(result, "lyapunov.P") < 1e-7
 
 
-def test_a_stable_model_beyond_float64_is_not_called_unstable():
+def test_a_stable_model_far_from_normal_is_not_called_unstable():
     A = -np.eye(60) + 3 * np.eye(60, k=-1)
-    with pytest.raises(ua.ConvergenceError):
-        ua.lyapunov(A, np.eye(60, 1))
+    solution = ua.lyapunov(A, np.eye(60, 1))
+    assert "rounding" in solution.note
+    # State k is e⁻ᵗ (3t)ᵏ / k!, whose energy is known.
+    wanted = [math.comb(2 * k, k) * 2.25**k / 2 for k in range(60)]
+    assert solution.to_dense().diagonal() == pytest.approx(wanted, rel=1e-6)
 
 
 @pytest.mark.parametrize("block", [[[0.5]], [[0.0]], [[0.1, 2], [-2, 0.1]]])
-def test_riccati_on_an_unstable_plant_stabilises_or_raises(block):
+def test_riccati_on_an_unstable_plant_gives_the_stabilising_gain(block):
     A, B, C, _, _ = dense(with_block(block, SMALL))
-    try:
-        gain = ua.riccati(A, B, C).gain
-    except ua.NoSolutionError as error:
-        outcome = "not stable" in str(error)
-    else:
-        outcome = la.eigvals(A - B @ gain).real.max() < 0
-    assert outcome
+    wanted = B.T @ la.solve_continuous_are(A, B, C.T @ C, np.eye(2))
+    assert relative(ua.riccati(A, B, C).gain, wanted) < 1e-6
 
 
 def test_running_out_of_steps(system):

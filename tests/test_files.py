@@ -72,8 +72,11 @@ def test_matlab_files_as_people_save_them(tmp_path, variables, wanted):
 @pytest.mark.parametrize(
     ("variables", "cause"),
     [
-        ({"M": E, "D": A, "K": A, "B": B}, "second-order"),
-        ({"A": A, "B": B, "Ts": 0.1}, "discrete-time"),
+        ({"M": E, "K": A, "B": B}, r'structure or a heat problem.*load\(path, M="M", K="K"\)'),
+        ({"M": E, "K": A, "C": A}, "no loads B, and C may be the damping"),
+        ({"M": E, "K": A, "C": A, "B": B}, "damping, or the outputs"),
+        *[({"A": A, "B": B, x: E}, f'E="{x}"') for x in ("m", "Mc", "Mass")],
+        ({"A": np.array([A, None, A], object), "B": np.array([B, None], object)}, "parametric"),
         ({"A": A, "B": B, "M": E}, "name it E"),
         ({"one": {"A": A, "B": B}, "two": {"A": A, "B": B}}, "two systems"),
         ({"A1": A, "B1": B, "A2": A, "B2": B}, "two systems"),

@@ -106,7 +106,7 @@ def test_all_equations(precision, options):
 def test_kept_factors_stay_within_the_budget_when_they_grow(precision, monkeypatch):
     system, shifts = models.diffusion(30, 2, 10), [-30.0, -200.0, -1e3, -5e3, -2e4]
     size = ua.ShiftedSolver(system.A, system.E).factor(-1.0)._factors.bytes
-    monkeypatch.setattr("uadi_rs._factorizations.REUSE_BUDGET", 4 * size)
+    monkeypatch.setattr("uadi_rs._pencil.solver.REUSE_BUDGET", 4 * size)
 
     def factorizations(callback=None):
         options = {"shifts": shifts, "max_steps": 15, "tol": 0, "check": False}
@@ -114,7 +114,7 @@ def test_kept_factors_stay_within_the_budget_when_they_grow(precision, monkeypat
 
     def stop_paying(state):
         if state.step == 5:
-            monkeypatch.setattr("uadi_rs._precision._OPERATIONS_PER_ENTRY", 1e9)
+            monkeypatch.setattr("uadi_rs._pencil.precision._OPERATIONS_PER_ENTRY", 1e9)
 
     assert factorizations() == 5
     # Had all five stayed, each would be made just twice.

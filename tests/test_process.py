@@ -1,5 +1,6 @@
 """Signals, threads, forks and memory."""
 
+import re
 import subprocess
 import sys
 import textwrap
@@ -110,7 +111,8 @@ def test_a_dense_solution_that_cannot_fit():
 
 @linux_only
 @pytest.mark.parametrize(
-    ("model", "purpose"), [("diffusion(42, 3)", "factorization"), ("triple_peak(2 * 10**6)", "")]
+    ("model", "purpose"),
+    [("diffusion(42, 3)", "factorization"), ("triple_peak(2 * 10**6)", "basis|solution")],
 )
 def test_a_job_that_cannot_fit_raises_and_the_interpreter_lives(model, purpose):
     words = run(f"""
@@ -126,7 +128,7 @@ def test_a_job_that_cannot_fit_raises_and_the_interpreter_lives(model, purpose):
     """)
     assert "needs" in words
     assert {"MB,", "GB,"} & set(words)
-    assert purpose in " ".join(words)
+    assert re.search(purpose, " ".join(words))
 
 
 @linux_only

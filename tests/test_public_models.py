@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import DATA, SLICOT, data, peak, public, response
-from scipy.io import loadmat
+from cases import DATA, SLICOT, data, loadmat, peak, public, response
 
 import uadi_rs as ua
 
@@ -28,8 +27,10 @@ def test_beam_says_that_rounding_limits_it():
     result = ua.solve(public("beam"), "lyapunov.Q")
     assert result["lyapunov.Q"].residual > 1e-9
     assert "rounding" in repr(result)
-    with pytest.raises(ua.ConvergenceError, match="rounding"):
-        result.extend(tol=1e-14)
+    tighter = result.extend(tol=1e-14)["lyapunov.Q"]
+    assert tighter.converged
+    assert tighter.residual == pytest.approx(tighter.true_residual(), rel=0.7)
+    assert tighter.residual > 1e-9
 
 
 @pytest.mark.parametrize("name", SLICOT)
@@ -64,12 +65,6 @@ def test_named_strategies_converge_on_the_rail(strategy):
     assert ua.solve(public("rail_5177"), "lyapunov", shifts=strategy).converged
 
 
-@pytest.mark.parametrize("name", ["mna1", "bips98_606"])
-def test_singular_mass_is_named(name):
-    with pytest.raises(ua.NoSolutionError, match="singular E"):
-        ua.solve(public(name))
-
-
 @pytest.mark.parametrize("name", [*STEPS, "iwirka_CD_ss", "mna1", "bips98_606", "rail_79841"])
 def test_files_load_to_their_matrices(name):
     system, raw = public(name), {k.upper(): v for k, v in loadmat(data(f"{name}.mat")).items()}
@@ -88,7 +83,8 @@ def test_the_matrix_market_rail(name):
 @pytest.mark.parametrize(
     ("name", "cause"),
     [
-        ("LF10.mat", "second-order"),
+        ("MSD.mat", "structure or a heat problem"),
+        ("nlevp_shaft.mat", "C may be the damping"),
         ("v73/array.mat", r"a1x2 \(1×2\)"),
         ("v73/sparse.mat", r"sparse_eye \(20×20\)"),
         ("v73/struct.mat", r"s\.b \(1×2\)"),

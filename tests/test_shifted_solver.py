@@ -6,7 +6,7 @@ from pencils import PENCILS, backward_error, mesh, method
 
 import uadi_rs as ua
 from uadi_rs import _native, models
-from uadi_rs._shifted_solver import native_pencil
+from uadi_rs._pencil.pencil import native_pencil
 
 
 @pytest.mark.parametrize("threads", [1, 2])
@@ -31,7 +31,7 @@ def test_backward_error(name, threads, precision):
     [
         ("unsymmetric", "multifrontal"),
         ("banded", "simplicial"),
-        ("zero diagonal", "pivoted"),
+        ("zero diagonal", "multifrontal"),
         ("tiny diagonal", "pivoted"),
     ],
 )

@@ -72,7 +72,7 @@ def test_projection_rules_give_the_ritz_values_of_their_spaces(system):
         )
         ritz = la.eigvals(space.T @ A @ space, space.T @ E @ space)
         # Compared as polynomials, since rounding decides the order of a conjugate pair.
-            assert np.poly(result.shifts.alpha[1:]) == pytest.approx(np.poly(ritz))
+        assert np.poly(result.shifts.alpha[1:]) == pytest.approx(np.poly(ritz))
 
 
 def test_wachspress_shifts_equioscillate_on_the_interval():

@@ -11,35 +11,51 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from ._errors import AccuracyWarning, ConvergenceError, InputError, NoSolutionError, SolveError
 from ._native import __version__
 from ._shifted_solver import ShiftedSolver
-from ._system import System
+from ._system import SecondOrder, System
 
 if _TYPE_CHECKING:
-    from . import interop, models, shifts
+    from . import interop, models, shifts, solvers
+    from ._analysis.differential import RiccatiPoint, differential_riccati
+    from ._analysis.irka import irka
+    from ._analysis.norms import h2_norm, hankel_singular_values, hinf_norm
+    from ._solve import discrete_riccati, riccati
+    from ._analysis.step import step_response
     from ._equations import Equation
-    from ._io import load, save
+    from ._io import load, read_matrix, save
     from ._reduction.from_data import from_response, from_samples, signal_generator
     from ._reduction.matrix_functions import expm_action, logm_action
     from ._reduction.observer import observer
     from ._reduction.truncation import Reduction, balanced_truncation
     from ._result import Result, load_result
     from ._solution import Solution
-    from ._solve import lyapunov, riccati, solve, sylvester
+    from ._solve import discrete_lyapunov, lyapunov, solve, sylvester
 else:
     # The same names, each loaded when it is first used, so that importing stays quick.
     _LAZY = {
+        "._analysis.differential": ("RiccatiPoint", "differential_riccati"),
+        "._analysis.irka": ("irka",),
+        "._analysis.norms": ("h2_norm", "hankel_singular_values", "hinf_norm"),
+        "._analysis.step": ("step_response",),
         "._equations": ("Equation",),
-        "._io": ("load", "save"),
+        "._io": ("load", "read_matrix", "save"),
         "._reduction.from_data": ("from_response", "from_samples", "signal_generator"),
         "._reduction.matrix_functions": ("expm_action", "logm_action"),
         "._reduction.observer": ("observer",),
         "._reduction.truncation": ("Reduction", "balanced_truncation"),
         "._result": ("Result", "load_result"),
         "._solution": ("Solution",),
-        "._solve": ("lyapunov", "riccati", "solve", "sylvester"),
+        "._solve": (
+            "discrete_lyapunov",
+            "discrete_riccati",
+            "lyapunov",
+            "riccati",
+            "solve",
+            "sylvester",
+        ),
     }
 
     def __getattr__(name: str) -> object:
-        if name in ("interop", "models", "shifts"):
+        if name in ("interop", "models", "shifts", "solvers"):
             return _import_module(f".{name}", __name__)
         for module, names in _LAZY.items():
             if name in names:
@@ -79,6 +95,18 @@ __all__ = [
     "shifts",
     "signal_generator",
     "solve",
+    "RiccatiPoint",
+    "SecondOrder",
+    "differential_riccati",
+    "irka",
+    "h2_norm",
+    "hankel_singular_values",
+    "hinf_norm",
+    "discrete_riccati",
+    "step_response",
+    "read_matrix",
+    "discrete_lyapunov",
+    "solvers",
     "sylvester",
 ]
 

@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from ._result import Result
 
 
 class InputError(ValueError):
@@ -16,9 +13,15 @@ class InputError(ValueError):
 
 
 class SolveError(np.linalg.LinAlgError):
-    """A run failed. `result` holds what it reached, ready to inspect or to extend."""
+    """A run failed.
 
-    def __init__(self, message: str, result: Result | None = None) -> None:
+    Attributes
+    ----------
+    result : Result or None
+        What the run reached, ready to inspect or to extend. None if it had not begun.
+    """
+
+    def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
         self.result = result
 
@@ -44,7 +47,7 @@ def import_extra(module: str, extra: str, purpose: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = module.partition(".")[0]
+        package = {"mumps": "pymumps"}.get(module, module.partition(".")[0])
         raise ImportError(
             f'{purpose} needs {package}: pip install {package} (the extra "uadi-rs[{extra}]")'
         ) from error

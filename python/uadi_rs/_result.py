@@ -7,26 +7,32 @@ from collections.abc import Iterable, Iterator, Mapping
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
-from . import _storage
-from ._equations import Equation
-from ._record import Record, Stats
+from ._engine import driver
+from ._engine.record import Record
+from ._equations import ALIASES, Equation
+from ._pencil.cache import FactorCache
+from ._plots.runs import plot_run
+from ._record import Stats
 from ._solution import Solution
-from ._system import System
-from .shifts import Shifts
-from .shifts._state import shifts_of
+from ._storage import results as _storage
+from .shifts._state import Shifts, shifts_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 class Result(Mapping[str, Solution]):
-    """A read-only mapping from the names of equations to their Solutions. Made by `solve`."""
+    """A read-only mapping from the names of equations to their Solutions. Made by `solve`.
+
+    It prints as a table. "lqr" and "kalman" are other keys for "lqg.Q" and "lqg.P".
+    """
 
     def __init__(self, record: Record) -> None:
         self._record = record
         self._solutions = {name: Solution(record, name) for name in record.tracks}
 
     def __getitem__(self, name: str) -> Solution:
+        name = name if name in self._solutions else ALIASES.get(name, name)
         if name in self._solutions:
             return self._solutions[name]
         if name in self.skipped:
@@ -40,16 +46,18 @@ class Result(Mapping[str, Solution]):
         return len(self._solutions)
 
     @property
-    def system(self) -> System:
+    def system(self) -> Any:
+        """The System or SecondOrder that was solved for."""
         return self._record.systems["P"]
 
     @property
-    def system2(self) -> System:
+    def system2(self) -> Any:
         """The system that owns the Q side."""
         return self._record.systems["Q"]
 
     @property
     def tol(self) -> float:
+        """The tolerance of the run."""
         return self._record.options.tol
 
     @property
@@ -69,41 +77,82 @@ class Result(Mapping[str, Solution]):
 
     @property
     def stats(self) -> Stats:
+        """The steps, factorizations, solves and seconds behind it."""
         return self._record.stats
 
     def extend(
         self, equations: str | Equation | Iterable[str | Equation] = (), **options: Any
     ) -> Result:
-        """A new Result with further equations, a tighter `tol` or more steps.
+        """Go on with further equations, a tighter `tol` or more steps.
 
-        It keeps the equations and steps of this one, and solves only if it needs to. It inherits
-        the options of `solve`, except `check`, `callback`, `progress` and `max_steps`, which
-        counts new steps.
+        It keeps the equations and steps of this Result, and solves only if it needs to.
+
+        Parameters
+        ----------
+        equations : str, Equation or list, optional
+            As in `solve`.
+        **options
+            Those of `solve`. They are inherited, except `check`, `callback`, `progress` and
+            `max_steps`, which counts new steps.
+
+        Returns
+        -------
+        Result
+            A new one; this one stays as it is.
+
+        Raises
+        ------
+        InputError, NoSolutionError, ConvergenceError
+            As `solve` does.
+
+        Examples
+        --------
+        >>> import uadi_rs as ua
+        >>> list(ua.solve(ua.models.ladders(5), "lyapunov.P").extend("lqr"))
+        ['lyapunov.P', 'lqg.Q']
         """
-        from ._solve import extend
-
-        return extend(self._record, equations, options)
+        return extended(self._record, equations, options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write an `.npz` file, atomically, that `load_result` reads back ready to extend."""
+        """Write an `.npz` file, atomically, that `load_result` reads back ready to extend.
+
+        Parameters
+        ----------
+        path : str or Path
+
+        Raises
+        ------
+        InputError
+            If the folder does not exist.
+        """
         _storage.write(self._record, path)
 
-    def plot(self) -> Figure:
-        """The residual histories, and the shifts in the plane."""
-        from ._plots import plot_result
+    def plot(self, *, ax: Any = None) -> Figure:
+        """Draw the residual histories, and the shifts in the plane.
 
-        return plot_result(self)
+        Parameters
+        ----------
+        ax : Axes or pair of Axes, optional
+            Where to draw. One Axes gets the residuals alone.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        histories = {name: solution.history for name, solution in self.items()}
+        return plot_run(histories, self.tol, self.shifts, ax)
 
     def __repr__(self) -> str:
-        width = max(map(len, ["equation", *self, *self.skipped]))
-        lines = [f"{'equation':<{width}}   rank  residual  status"]
+        width = max(map(len, ["equation", *self]))
+        lines = [f"{'equation':<{width}}  columns  residual  status"]
         for name, solution in self.items():
             status = "converged" if solution.converged else "NOT CONVERGED"
             note = f" ({solution.note})" if solution.note else ""
             lines.append(
-                f"{name:<{width}}  {solution.rank:>5}  {solution.residual:8.1e}  {status}{note}"
+                f"{name:<{width}}  {solution.rank:>7}  {solution.residual:8.1e}  {status}{note}"
             )
-        lines += [f"{name:<{width}}  skipped: {why}" for name, why in self.skipped.items()]
+        if self.skipped:
+            lines.append(f"skipped: {_folded(self.skipped)}")
         stats = self.stats
         lines.append(
             f"{stats.steps} steps, {stats.factorizations} factorizations, {stats.solves} solves, "
@@ -115,11 +164,52 @@ class Result(Mapping[str, Solution]):
         return _unpickle, (dict(_storage.entries(self._record)),)
 
 
+def _folded(skipped: Mapping[str, str]) -> str:
+    """The names, with the reason after each group for which it is a finding about the system."""
+    groups: dict[str, list[str]] = {}
+    for name, why in skipped.items():
+        is_finding = why.startswith(("the system", "γ")) or "float64" in why
+        groups.setdefault(why if is_finding else "not defined here", []).append(name)
+    return "; ".join(f"{', '.join(names)} ({why})" for why, names in groups.items())
+
+
+def record_of(result: Result) -> Record:
+    """The one way from a Result to the inside of its run."""
+    return result._record
+
+
+def extended(
+    record: Record, equations: object, options: dict[str, Any], lent: FactorCache | None = None
+) -> Result:
+    return Result(driver.extend(record, equations, options, Result, lent))
+
+
 def _unpickle(entries: dict[str, Any]) -> Result:
     """Stored pickles name this function: keep its name and argument."""
     return Result(_storage.restore(entries, "the pickle"))
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
-    """Read a file that `Result.save` wrote."""
+    """Read a file that `Result.save` wrote, with this release or any earlier one.
+
+    Parameters
+    ----------
+    path : str or Path
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, of another kind, or from a newer release.
+
+    Examples
+    --------
+    >>> import uadi_rs as ua
+    >>> ua.solve(ua.models.ladders(5), "lqg", tol=1e-4).save("rough.npz")
+    >>> load_result("rough.npz").extend(tol=1e-10).converged
+    True
+    """
     return Result(_storage.read(path))

@@ -1,39 +1,40 @@
-"""Sparse direct solves with A + shift·E."""
+"""Sparse direct solves with A + shift·E. Stored pickles name this module."""
 
 from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
-from . import _native
-from ._arrays import Array, Matrix, numeric, square
+from ._base.arrays import Matrix, numeric, square
+from ._base.threads import thread_count
 from ._errors import InputError
-from ._precision import Factorizer, Factors
-from ._threads import thread_count
+from ._pencil.own_solver import DirectSolver
+from ._pencil.pencil import Pencil
+from ._pencil.solver import Factors
 
 #: What a caller is taken to need of one factorization.
 _EXPECTED_SOLVES = 8
 
 
-def native_pencil(A: Matrix, E: Matrix | None, threads: int) -> _native.Pencil:
-    """The pencil of two matrices that `square` has cleaned."""
-
-    def arrays(matrix: Matrix) -> tuple[NDArray[np.int32], NDArray[np.int32], Array]:
-        csc = matrix if sp.issparse(matrix) and matrix.format == "csc" else sp.csc_array(matrix)
-        if max(csc.nnz, csc.shape[0]) >= 2**30:
-            raise InputError("A and E together have more than 2^30 entries")
-        starts, rows = (np.ascontiguousarray(x, np.int32) for x in (csc.indptr, csc.indices))
-        return starts, rows, np.ascontiguousarray(csc.data)
-
-    return _native.Pencil(A.shape[0], arrays(A), None if E is None else arrays(E), threads)
-
-
 class ShiftedSolver:
-    """Factors `A + shift·E` for any number of shifts, after one analysis of the pattern.
+    """Factors ``A + shift·E`` for any number of shifts, after one analysis of the pattern.
 
+    Parameters
+    ----------
+    A : (n, n) matrix
+    E : (n, n) matrix, optional
+        The identity by default.
+    threads : int, optional
+        A cap on the threads.
+
+    Raises
+    ------
+    InputError
+        If a matrix is not real, finite and square.
+
+    Examples
+    --------
     >>> solver = ShiftedSolver([[-2.0, 1.0], [0.0, -3.0]])
     >>> solver.factor(-1.0).solve([-2.0, -4.0])
     array([1., 1.])
@@ -44,36 +45,62 @@ class ShiftedSolver:
         A = square(A, "A")
         if not A.shape[0]:
             raise InputError("A is empty; it needs at least one row")
-        pencil = native_pencil(A, None if E is None else square(E, "E", A.shape[0]), threads)
-        self._factorizer = Factorizer(_native.Analysis(pencil, threads), pencil.n, threads)
+        pencil = Pencil(A, None if E is None else square(E, "E", A.shape[0]), threads)
+        self._solver = DirectSolver(pencil, threads)
+        self._solver.analyse()
 
     def factor(self, shift: complex) -> Factorization:
-        """Factor `A + shift·E`. Raises `numpy.linalg.LinAlgError` if that is singular."""
+        """Factor ``A + shift·E``.
+
+        Parameters
+        ----------
+        shift : complex
+
+        Returns
+        -------
+        Factorization
+            With ``solve(B, trans=False)``.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If the matrix is singular.
+        """
         value = numeric(shift, "the shift")
         if value.ndim:
             raise InputError(f"the shift must be one number, but its shape is {value.shape}")
-        return Factorization(self._factorizer.factor(complex(value), _EXPECTED_SOLVES))
+        factors = self._solver.factor(complex(value), _EXPECTED_SOLVES)
+        return Factorization(factors, self._solver.pencil.n)
 
 
 class Factorization:
-    """`A + shift·E`, factored. Made by `ShiftedSolver.factor`."""
+    """``A + shift·E``, factored. Made by `ShiftedSolver.factor`."""
 
-    def __init__(self, factors: Factors) -> None:
-        self._factors = factors
+    def __init__(self, factors: Factors, n: int) -> None:
+        self._factors, self._n = factors, n
 
     def solve(self, B: ArrayLike, trans: bool = False) -> NDArray[Any]:
-        """Solve with the matrix, or with its plain transpose, for a vector or many columns."""
-        b, factors = numeric(B, "the right-hand side"), self._factors
-        n, threads = factors.factorizer.n, factors.factorizer.threads
+        """Solve for a vector or for many columns, real or complex.
+
+        Parameters
+        ----------
+        B : array_like
+            With n rows.
+        trans : bool
+            Whether to solve with the plain transpose, without conjugation.
+
+        Returns
+        -------
+        ndarray
+            Of B's shape; complex if B or the shift is.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If the matrix proves singular.
+        """
+        b, n = numeric(B, "the right-hand side"), self._n
         if b.ndim not in (1, 2) or len(b) != n:
             raise InputError(f"the right-hand side has shape {b.shape}, but must have {n} rows")
-        is_complex = b.dtype.kind == "c"
-        block = np.require(b.reshape(n, -1), complex if is_complex else float, ["C", "A"])
-        arguments = block.view(np.float64), is_complex, bool(trans), threads
-        factors.announce(block.shape[1])
-        try:
-            x = factors.native.solve(*arguments)
-        except FloatingPointError:
-            factors.note_failure()
-            x = factors.native.solve(*arguments)
-        return (x.view(complex) if is_complex or factors.shift.imag else x).reshape(b.shape)
+        x: NDArray[Any] = self._factors.solve(b.reshape(n, -1), bool(trans))
+        return x.reshape(b.shape)

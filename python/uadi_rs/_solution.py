@@ -2,33 +2,41 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from . import _storage
-from ._arrays import Array, number, numeric, require_memory
+from ._adi.interpolation import interpolant
+from ._adi.low_rank import LowRank, sketched_residuals
+from ._adi.track import Track
+from ._adi.weights import Realization
+from ._base.arrays import Array, number, numeric, require_memory
+from ._base.threads import blas_limit
+from ._engine.judge import ROUNDING_SLACK
+from ._engine.record import Record
 from ._errors import InputError
-from ._interpolation import interpolant
-from ._low_rank import LowRank, sketched_residuals
-from ._record import Record, Report
-from ._system import System, require_outputs
-from ._threads import blas_limit
-from ._verify import ROUNDING_SLACK
-from ._weights import Realization
+from ._pencil.model import Model
+from ._storage import results as _storage
+from ._system import System, system_of
 
 #: Without a `tol`, `compress` takes the first of these cuts that leaves the residual alone.
 _CUTS = (1e-14, 1e-16, 1e-18, 1e-21, 1e-25, 1e-30, 0.0)
 
 
 class Solution:
-    """`X ≈ left @ core @ right.T`. Made by `solve` and its shortcuts.
+    """``X ≈ left @ core @ right.T``. Made by `solve` and its shortcuts.
 
+    ``solution @ x`` and ``C @ solution`` multiply without forming X or its factors.
     Solutions share the two bases of their run. `left`, `right`, `factor` and `residual_factor`
     form a new array of n rows each time they are read, so keep what you need in a variable.
     """
+
+    #: Makes NumPy leave `array @ solution` to us.
+    __array_ufunc__ = None
 
     def __init__(self, record: Record, name: str) -> None:
         self._record, self._track = record, record.tracks[name]
@@ -42,6 +50,7 @@ class Solution:
 
     @property
     def name(self) -> str:
+        """The equation's key in its Result."""
         return self._track.name
 
     @property
@@ -56,14 +65,17 @@ class Solution:
 
     @property
     def left(self) -> Array:
+        """The left factor, of shape (n, rank)."""
         return self._x.left.form()
 
     @property
     def core(self) -> Array:
+        """The small middle factor; the identity where X has a `factor`."""
         return np.eye(self.rank) if self._x.core is None else self._x.core.copy()
 
     @property
     def right(self) -> Array:
+        """The right factor; the same as `left`, except for "sylvester"."""
         return self._x.right.form()
 
     @property
@@ -74,7 +86,17 @@ class Solution:
         return self.left
 
     def to_dense(self) -> Array:
-        """X as a full array."""
+        """X as a full array.
+
+        Returns
+        -------
+        ndarray
+
+        Raises
+        ------
+        MemoryError
+            If it cannot fit.
+        """
         require_memory(self.shape[0] * self.shape[1], f"X as a dense array of shape {self.shape}")
         left = self.left
         with blas_limit(self._track.side.threads):
@@ -82,14 +104,17 @@ class Solution:
 
     def __matmul__(self, other: ArrayLike) -> NDArray[Any]:
         """X times a vector or a matrix, without forming X or its factors."""
-        x, (left, right) = numeric(other, "x"), (self._x.left, self._x.right)
-        if x.ndim not in (1, 2) or len(x) != right.side.n:
-            raise InputError(f"x has shape {x.shape}, but must have {right.side.n} rows")
-        if x.dtype.kind == "c":
-            return np.asarray(self @ x.real + 1j * (self @ x.imag))
-        small = right.restrict(right.side.project(x.reshape(len(x), -1))).T
-        product = left.times(small if self._x.core is None else self._x.core @ small)
-        return product.reshape(left.side.n, *x.shape[1:])
+        x = numeric(other, "x")
+        if x.ndim not in (1, 2) or len(x) != self.shape[1]:
+            raise InputError(f"x has shape {x.shape}, but must have {self.shape[1]} rows")
+        return self._x.times(x)
+
+    def __rmatmul__(self, other: ArrayLike) -> NDArray[Any]:
+        """A vector or a matrix times X, likewise."""
+        x = numeric(other, "x")
+        if x.ndim not in (1, 2) or x.shape[-1] != self.shape[0]:
+            raise InputError(f"x has shape {x.shape}, but must have {self.shape[0]} columns")
+        return self._x.times(x.T, transposed=True).T
 
     @property
     def residual(self) -> float:
@@ -98,6 +123,7 @@ class Solution:
 
     @property
     def converged(self) -> bool:
+        """Whether the residual meets `tol`, the outputs have settled and the gain stabilises."""
         return self._report.converged
 
     @property
@@ -112,56 +138,96 @@ class Solution:
 
     @property
     def residual_factor(self) -> Any:
-        """W with residual `W W'`; for `indefinite` and `sylvester`, (W₁, W₂) with `W₁ W₂'`."""
+        """W with residual ``W W'``; where that is not definite, (W₁, W₂) with ``W₁ W₂'``."""
         self._require_uncompressed("residual_factor")
         factors = self._track.residual_factors()
-        return factors[0] if self._x.core is None else factors
+        return factors[0] if self._x.core is None and self._track.error_order == 2 else factors
 
     def true_residual(self) -> float:
-        """The relative residual from the equation and the factors as returned, in O(n k²)."""
+        """The relative residual from the equation and the factors as returned, in O(n k²).
+
+        Returns
+        -------
+        float
+        """
         with blas_limit(self._track.side.threads):
             return self._x.true_residual()
 
-    def _gain_weights(self) -> tuple[Array, Array, Array]:
-        """(F, Q, C Z)"""
-        problem, side = self._track.problem, self._track.side
+    def _gain(
+        self, B: Array, states: Callable[[Array], Array], moved: Callable[[Array], Array]
+    ) -> Array:
+        """For a model with this B, where `states` forms Z x, and `moved` applies the matrix that
+        the gain begins with: E, or A in discrete time."""
+        problem, plant, x = self._track.problem, self._track.side.plant, self._x
         if problem.family == "sylvester":
             raise InputError("the Sylvester equation has no gain")
         Q = np.eye(len(problem.Q)) if problem.family == "hinf" else problem.Q
-        own = self._x.feedback is not None
-        return problem.F, Q, self._x.outputs if own else self._x.left.restrict(side.outputs())
+        if plant.model.dt:
+            H = x.left.restrict(x.left.side.project(plant.given_ports(problem.side).C.T))
+        else:
+            H = x.left.restrict(x.left.side.outputs()) if x.feedback is None else x.outputs
+        weighted = H.T if x.core is None else x.core @ H.T
+        gain = B @ problem.F + moved(states(weighted @ Q))
+        if plant.model.dt:
+            gain = np.linalg.solve((np.eye(len(Q)) + H @ weighted @ Q).T, gain.T).T
+        return np.asarray(gain.T if problem.side == "Q" else gain)
 
     @property
     def gain(self) -> Array:
-        """`B F + E X C' Q`, transposed on side Q: `B' X E` for "lqg.Q".
+        """``B F + E X C' Q``, transposed on side Q: ``B' X E`` for "lqg.Q", so that ``u = −K x``.
 
-        That of "hinf" leaves out the factor 1 − γ⁻².
+        That of "hinf" leaves out the factor 1 − γ⁻². In discrete time, that of "lqg.Q" is
+        ``(I + B' X B)⁻¹ B' X A``.
         """
-        (F, Q, H), side = self._gain_weights(), self._track.side
-        gain = side.B @ F + side.times_e(self._x.left.times(H.T @ Q))
-        return gain.T if side.is_dual else gain
+        side = self._track.side
+        moved = partial(
+            side.plant.times_given, mass=not side.plant.model.dt, transposed=side.is_dual
+        )
+        return self._gain(side.plant.given_ports(side.name).B, self._x.left.times, moved)
 
     @property
     def reduced_gain(self) -> Array:
-        """The gain of `interpolant()`, in the coordinates of `left`."""
-        F, Q, H = self._gain_weights()
-        gain = self._realization("reduced_gain").B @ F + H.T @ Q
-        return gain.T if self._track.side.is_dual else gain
+        """The gain of `interpolant`, in the coordinates of `left`."""
+        side = self._track.side
+        if not side.plant.model.dt:
+            return self._gain(self._realization("reduced_gain").B, lambda x: x, lambda x: x)
+        model = self._interpolant(None)
+        return self._gain(model.B, lambda x: x, lambda x: model.A @ x)
 
     def interpolant(self, poles: ArrayLike | None = None) -> System:
         """A reduced System, in the coordinates of `left`, that matches G at every mirrored shift.
 
         It is stable, minimum phase, passive or contractive as the equation is "lyapunov",
-        "minimum_phase", "positive_real" or "bounded_real". `poles`, with one entry a step, places
-        its poles instead, and an `AccuracyWarning` says if they miss.
+        "minimum_phase", "positive_real" or "bounded_real". Of an improper G it keeps the
+        polynomial part, in further states that come last.
+
+        Parameters
+        ----------
+        poles : array_like, optional
+            Poles to place instead, one entry a step. An `AccuracyWarning` says if they miss.
+
+        Returns
+        -------
+        System
+
+        Raises
+        ------
+        InputError
+            If there is no C, the solution is compressed, or its weight is singular.
         """
         side = self._track.side
-        require_outputs(side.system, "an interpolant")
-        realization = self._realization("interpolant")
-        H = self._x.left.restrict(side.outputs())
+        model = self._interpolant(poles)
+        return system_of(side.plant.with_polynomial(model.dual if side.is_dual else model))
+
+    def _interpolant(self, poles: ArrayLike | None) -> Model:
+        """That of the side."""
+        side, span = self._track.side, self._x.left
+        side.plant.model.require_outputs("an interpolant")
+        if poles is not None and (len(side.lead) or side.plant.model.dt):
+            raise InputError("poles can be placed only for a stable system in continuous time")
+        realization, H = self._realization("interpolant"), span.restrict(span.side.outputs())
         with blas_limit(side.threads):
-            model = interpolant(realization, side.shifts, H, side.D, poles)
-        return model.T if side.is_dual else model
+            return side.plant.time.model(*interpolant(realization, side.shifts, H, side.D, poles))
 
     def _realization(self, purpose: str) -> Realization:
         self._require_uncompressed(purpose)
@@ -170,7 +236,7 @@ class Solution:
             return Realization(
                 np.zeros((0, 0)), np.zeros((m, 0)), np.zeros((0, m)), np.zeros((0, 0))
             )
-        if span.rank != span.width:
+        if not self._track.has_realization:
             raise InputError(
                 f"{purpose} needs a definite weight, but that of {self.name} is singular"
             )
@@ -183,8 +249,17 @@ class Solution:
     def compress(self, tol: float | None = None) -> Solution:
         """The same X in fewer columns, with its residual measured again.
 
-        It drops the singular values of X below `tol` times the largest. By default it drops what
-        it can without raising the residual above the tolerance of the run.
+        Parameters
+        ----------
+        tol : float, optional
+            Drop the singular values of X below `tol` times the largest. By default, drop what
+            can go without raising the residual above the tolerance of the run, or changing what
+            the outputs see.
+
+        Returns
+        -------
+        Solution
+            It has no `residual_factor` and no `interpolant`.
         """
         cuts = _CUTS if tol is None else (number(tol, "tol", allow_zero=True),)
         target = self._record.options.tol
@@ -192,7 +267,8 @@ class Solution:
             ordered, values = self._x.principal()
             for cut in cuts:
                 x = ordered.leading(int((values > cut * values.max(initial=0.0)).sum()))
-                if sketched_residuals([x])[0] <= max(0.95 * target, 1.1 * self.residual):
+                is_small = sketched_residuals([x])[0] <= max(0.95 * target, 1.1 * self.residual)
+                if is_small and _looks_alike(x, self._x, target):
                     break
             else:
                 x = self._x if tol is None else x
@@ -201,7 +277,7 @@ class Solution:
         compressed = Solution(self._record, self.name)
         compressed._x, compressed._compressions = x, (*self._compressions, tol)
         converged = self.converged and residual <= allowed
-        compressed._report = Report(residual, converged, self._report.history, self.note)
+        compressed._report = replace(self._report, residual=residual, converged=converged)
         return compressed
 
     def __repr__(self) -> str:
@@ -210,6 +286,20 @@ class Solution:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle, (dict(_storage.entries(self._record)), self.name, self._compressions)
+
+
+def _looks_alike(first: LowRank, second: LowRank, tol: float) -> bool:
+    """Whether the outputs see the same in both. In mixed units, small singular values can matter."""
+    C = second.left.side.C
+    if second.right is not second.left or not C.any():
+        return True
+    found, wanted = (x.times(C.T) for x in (first, second))
+    return bool(np.linalg.norm(C @ (found - wanted)) <= tol**0.5 * np.linalg.norm(C @ wanted))
+
+
+def track_of(solution: Solution) -> Track:
+    """The one way from a Solution to the inside of its run."""
+    return solution._track
 
 
 def _unpickle(

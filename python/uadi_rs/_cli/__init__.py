@@ -8,6 +8,8 @@ from collections.abc import Sequence
 
 from .._errors import InputError, SolveError
 from .arguments import parser
+from .commands import solver_of
+from .wording import for_the_shell
 
 _INTERRUPTED = 130
 
@@ -22,6 +24,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
             options = parser().parse_args(arguments)
+            # With MUMPS, the other ranks serve from here on, and so never read the model.
+            solver_of(options)
             options.run(options)
     except (InputError, ImportError, OSError) as error:
         return _fail(error, "error", 2)
@@ -33,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _say(message: str) -> None:
-    print("uadi-rs:", *message.split(), file=sys.stderr)
+    print("uadi-rs:", *for_the_shell(message).split(), file=sys.stderr)
 
 
 def _fail(error: BaseException, label: str, status: int) -> int:

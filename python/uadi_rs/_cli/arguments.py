@@ -44,9 +44,10 @@ def parser() -> argparse.ArgumentParser:
             sub.add_argument(
                 "model",
                 metavar="MODEL",
-                help="a .mat or .npz file; a Matrix Market set, by a file, its stem, its folder or "
+                help="a .mat, Octave or .npz file; a Matrix Market set, by a file, its stem, its folder or "
                 "its zip archive; or a result that solve -o saved",
             )
+            _add_reading(sub)
         sub.add_argument("--json", action="store_true", help="print JSON, and nothing else")
         return sub
 
@@ -62,7 +63,7 @@ def parser() -> argparse.ArgumentParser:
         nargs="+",
         action="extend",
         metavar="NAME",
-        help=f"all (the default), sylvester, or one of {', '.join(FAMILIES)}, "
+        help=f"all (the default), sylvester, lqr, kalman, or one of {', '.join(FAMILIES)}, "
         "alone or with .P or .Q",
     )
     solve.add_argument(
@@ -91,17 +92,64 @@ def parser() -> argparse.ArgumentParser:
     reduce.add_argument(
         "-o", "--output", metavar="ROM.mat", help="save it as .mat, .npz, .mtx or .zip"
     )
+    reduce.add_argument(
+        "--band",
+        nargs=2,
+        type=float,
+        metavar=("LOW", "HIGH"),
+        help="the frequencies that count, in rad/s",
+    )
+    reduce.add_argument("--hz", action="store_true", help="--band is in Hz")
+    reduce.add_argument("--horizon", type=float, metavar="T", help="only the times up to T count")
+    reduce.add_argument("--match-dc", action="store_true", help="keep the static gain exactly")
+    reduce.add_argument(
+        "--keep-structure", action="store_true", help="reduce M, damping and K themselves"
+    )
     _add_solving(reduce, "the singular values and the frequency response")
+
+    hsv = command(
+        "hsv",
+        commands.hsv,
+        "Print the Hankel singular values, with the error bound of each order.",
+        "uadi-rs hsv rail.mat",
+    )
+    _add_solving(hsv, None)
+    lqr = command(
+        "lqr",
+        commands.lqr,
+        "Find the gain K of the regulator u = -K x.",
+        "uadi-rs lqr rail.mat -o K.mat",
+    )
+    lqr.add_argument("-o", "--output", metavar="K.mat", help="save the gain as .mat, .npz or .mtx")
+    lqr.add_argument("--Q", type=float, default=1.0, help="the weight of the outputs (default: 1)")
+    lqr.add_argument("--R", type=float, default=1.0, help="the weight of the inputs (default: 1)")
+    _add_solving(lqr, "the residuals and shifts")
 
     command("info", commands.info, "Describe a model or a saved result.", "uadi-rs info rail.mat")
     command("demo", commands.demo, "Solve all 17 equations for 102,400 states.", "uadi-rs demo")
     return top
 
 
-def _add_solving(sub: argparse.ArgumentParser, plotted: str) -> None:
+def _add_reading(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
-        "--plot", metavar="FILE", help=f"draw {plotted} into a .png, .svg or .pdf file"
+        "--name",
+        action="append",
+        default=[],
+        metavar="PART=VARIABLE",
+        help="which variable is which, such as E=Mc or A=-K; E= says that there is none",
     )
+    sub.add_argument("--dt", type=float, help="the sample time, if the model is discrete-time")
+    sub.add_argument(
+        "--rayleigh", nargs=2, type=float, metavar=("A", "B"), help="damp a structure by A M + B K"
+    )
+
+
+def _add_solving(sub: argparse.ArgumentParser, plotted: str | None) -> None:
+    sub.set_defaults(plot=None, **({} if plotted else {"output": None}))
+    if plotted:
+        sub.add_argument(
+            "--plot", metavar="FILE", help=f"draw {plotted} into a .png, .svg or .pdf file"
+        )
     sub.add_argument(
         "--tol", type=float, metavar="T", help="the relative residual (default: 1e-10)"
     )
@@ -109,3 +157,8 @@ def _add_solving(sub: argparse.ArgumentParser, plotted: str) -> None:
     sub.add_argument("--max-steps", type=int, metavar="N", help="the most new steps (default: 500)")
     sub.add_argument("--shifts", metavar="S", help=f"one of {', '.join(BY_NAME)} (default: auto)")
     sub.add_argument("--threads", type=int, metavar="N", help="a cap on all threads")
+    sub.add_argument(
+        "--solver",
+        choices=list(commands.SOLVERS),
+        help="another sparse solver; mumps runs under mpirun",
+    )

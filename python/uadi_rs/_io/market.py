@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import glob
 import re
 import zipfile
 from collections import defaultdict
@@ -10,25 +9,37 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from .._errors import InputError
 from .._files import atomic_write, reading
-from .._system import System
 from .market_text import parse, unparse
-from .variables import Variables, matrices_of
+from .single import any_matrix
+from .variables import Unread, Variables
 
-#: `model.A`, or `modelA.mtx`, `model_A.mtx`, `A.mtx` and the like; each may be gzipped.
-_MEMBER = re.compile(
-    r"(?:(.*)\.([ABCDEMK])|(.*?)[._-]?([ABCDEMK])\.(?:mtx|mm))(?:\.gz)?", re.IGNORECASE
+_PARTS = ("damping", "mass", "Cv", "dt", *"ABCDEMK")
+_PART = f"({'|'.join(_PARTS)})"
+_COMPRESSED = r"(?:\.(?:gz|bz2|xz))?"
+#: `model.A`; `modelA.mtx`, `model_A.mtx` or `A.mtx`; `model.A.txt` or `A.txt`; each perhaps compressed.
+_MEMBERS = [
+    re.compile(pattern + _COMPRESSED, re.IGNORECASE)
+    for pattern in (
+        rf"(.*)\.{_PART}",
+        rf"(.*?)[._-]?{_PART}\.(?:mtx|mm)",
+        rf"(?:(.*)[._-])?{_PART}\.(?:txt|dat)",
+    )
+]
+_MAY_BE_A_MATRIX = re.compile(
+    r".*\.(?:mtx|mm|txt|dat|[rp][su]a|hb|rb)" + _COMPRESSED, re.IGNORECASE
 )
 
 
 def _split(name: str) -> tuple[str, str] | None:
-    """(stem, letter)"""
-    match = _MEMBER.fullmatch(name)
+    """(stem, part). Stems that differ only in case are one."""
+    match = next(filter(None, (pattern.fullmatch(name) for pattern in _MEMBERS)), None)
     if match is None or name.startswith("._") or name.endswith(".m"):
         return None
-    return (match[1], match[2].upper()) if match[2] else (match[3], match[4].upper())
+    return (match[1] or "").lower(), next(x for x in _PARTS if x.lower() == match[2].lower())
 
 
 def is_archive(path: Path) -> bool:
@@ -37,12 +48,16 @@ def is_archive(path: Path) -> bool:
         return not any(name.endswith(".npy") for name in archive.namelist())
 
 
+def _from_archive(path: Path, name: str) -> bytes:
+    with zipfile.ZipFile(path) as archive:
+        return archive.read(name)
+
+
 def read(path: Path) -> Variables:
     if path.is_file() and zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
-            return _read_set(
-                {name: partial(archive.read, name) for name in archive.namelist()}, path
-            )
+            names = archive.namelist()
+        return _read_set({name: partial(_from_archive, path, name) for name in names}, path)
     if path.is_dir():
         return _read_set({x.name: x.read_bytes for x in path.iterdir() if x.is_file()}, path)
     if path.exists():
@@ -54,39 +69,67 @@ def read(path: Path) -> Variables:
             )
         stem = member[0]
     else:
-        stem = path.name.removesuffix(".mtx").rstrip("._-")
-    siblings = [x for x in path.parent.glob(f"{glob.escape(stem)}*") if x.is_file()]
-    files = {x.name: x.read_bytes for x in siblings if (_split(x.name) or (None,))[0] == stem}
-    if not files:
+        stem = path.name.lower().removesuffix(".mtx").rstrip("._-")
+    files = {x.name: x.read_bytes for x in path.parent.iterdir() if x.is_file()}
+    if not any((_split(name) or (None,))[0] == stem for name in files):
         raise FileNotFoundError(path)
-    return _read_set(files, path)
+    return _read_set(files, path, stem)
 
 
-def _read_set(files: dict[str, Callable[[], bytes]], source: Path) -> Variables:
-    sets: dict[str, dict[str, str]] = defaultdict(dict)
+def _read_set(
+    files: dict[str, Callable[[], bytes]], source: Path, stem: str | None = None
+) -> Variables:
+    """The one set among the files, or the one with this stem."""
+    sets: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for name in sorted(files):
         if member := _split(PurePosixPath(name).name):
-            stem, letter = str(PurePosixPath(name).parent / member[0]), member[1]
-            if letter in sets[stem]:
-                raise InputError(
-                    f"{source}: both {sets[stem][letter]} and {name} could be {letter}"
-                )
-            sets[stem][letter] = name
+            sets[str(PurePosixPath(name).parent / member[0])][member[1]].append(name)
     # A lone file such as data.mtx only happens to end in a matrix's letter.
     whole = [members for members in sets.values() if len(members) > 1] or list(sets.values())
+    if stem is not None:
+        whole = [sets[str(PurePosixPath(stem))]]
     if len(whole) != 1:
-        names = [next(iter(members.values())) for members in whole] or sorted(files)
+        names = [next(iter(members.values()))[0] for members in whole] or sorted(files)
         problem = f"{len(whole)} systems; name a file of one" if whole else "no Matrix Market set"
         raise InputError(f"{source} holds {problem}: {', '.join(names[:12]) or 'it is empty'}")
-    variables = {}
-    for letter, name in whole[0].items():
+    members = {part: _the_one(names, part, source) for part, names in whole[0].items()}
+    in_sets = {
+        x for other in sets.values() if len(other) > 1 for names in other.values() for x in names
+    }
+    strays = [
+        name for name in sorted(files) if name not in in_sets and name not in members.values()
+    ]
+
+    def matrix(name: str) -> Any:
         with reading(name, "a Matrix Market file"):
-            variables[letter] = parse(files[name](), name)
+            read = parse if name in members.values() and not _is_plain_text(name) else any_matrix
+            return read(files[name](), name)
+
+    variables: Variables = {part: matrix(name) for part, name in members.items()}
+    for name in (x for x in strays if _MAY_BE_A_MATRIX.fullmatch(x) and "/._" not in f"/{x}"):
+        short = PurePosixPath(name).name.partition(".")[0]
+        # A mass matrix without the stem is read, so that it cannot be dropped in silence.
+        if "mass" in short.lower() and "E" not in variables and "M" not in variables:
+            variables.setdefault(short, matrix(name))
+        elif name.lower().startswith(stem or ""):
+            variables[name] = Unread(partial(matrix, name))
     return variables
 
 
-def write(system: System, path: Path) -> None:
-    texts = {letter: unparse(matrix) for letter, matrix in matrices_of(system).items()}
+def _is_plain_text(name: str) -> bool:
+    return bool(re.search(r"\.(txt|dat)(\.\w+)?$", name, re.IGNORECASE))
+
+
+def _the_one(names: list[str], part: str, source: Path) -> str:
+    # Notes or a plain copy beside a Matrix Market file do not compete with it.
+    names = [name for name in names if not _is_plain_text(name)] or names
+    if len(names) > 1:
+        raise InputError(f"{source}: both {names[0]} and {names[1]} could be {part}")
+    return names[0]
+
+
+def write(matrices: Variables, path: Path) -> None:
+    texts = {letter: unparse(matrix) for letter, matrix in matrices.items()}
     suffix = "" if path.is_dir() else path.suffix.lower()
     if suffix == ".zip":
         with (
@@ -113,6 +156,6 @@ def write(system: System, path: Path) -> None:
             file = stack.enter_context(atomic_write(target(letter)))
             file.write(text)
             file.flush()
-    for letter in set("CDE") - set(texts):
+    for letter in {*"ACDE", "dt", "Cv", "damping"} - set(texts):
         # One left from an earlier system would be read as part of this one.
         target(letter).unlink(missing_ok=True)

@@ -7,14 +7,15 @@ SciPy's reader stops at the first character of a number that it does not know, s
 from __future__ import annotations
 
 import codecs
-import gzip
+import importlib
+import inspect
 import io
 import re
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import Matrix
+from .._base.arrays import Matrix
 from .._errors import InputError
 
 _MARKS = (
@@ -26,6 +27,7 @@ _MARKS = (
     (b"%\0%\0", "utf-16-le"),
     (b"\0%\0%", "utf-16-be"),
 )
+_COMPRESSIONS = ((b"\x1f\x8b", "gzip"), (b"BZh", "bz2"), (b"\xfd7zXZ", "lzma"))
 _INTEGER = rb"[ \t]*+[-+]?\d++"
 _REAL = rb"[ \t]*+[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eEdD][-+]?\d++)?"
 _VALUES = {
@@ -44,13 +46,14 @@ _HEADER = re.compile(
 )
 
 
-def _plain(content: bytes) -> bytes:
+def plain(content: bytes) -> bytes:
     """Unzipped, in an ASCII-compatible encoding, and with every line ended by a line feed."""
-    if content.startswith(b"\x1f\x8b"):
-        content = gzip.decompress(content)
+    for mark, module in _COMPRESSIONS:
+        if content.startswith(mark):
+            content = importlib.import_module(module).decompress(content)
     for mark, encoding in _MARKS:
         if content.startswith(mark):
-            content = content.decode(encoding).encode()
+            content = content.decode(encoding, errors="replace").encode()
             break
     return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a") + b"\n"
 
@@ -58,7 +61,7 @@ def _plain(content: bytes) -> bytes:
 def parse(content: bytes, name: str) -> Matrix:
     from scipy.io import mmread
 
-    text = _plain(content)
+    text = plain(content)
     header = _HEADER.match(text)
     if header is None or header[2].lower() not in _VALUES:
         raise InputError(f"{name} does not begin with a valid %%MatrixMarket header and size line")
@@ -85,12 +88,22 @@ def parse(content: bytes, name: str) -> Matrix:
     if int(sizes[0]) * int(sizes[1]) == 0:
         return np.zeros((int(sizes[0]), int(sizes[1])))
     banner = b" ".join([b"%%MatrixMarket matrix", layout, field, symmetry])
-    matrix = mmread(io.BytesIO(b"\n".join([banner, b" ".join(sizes), body.lstrip()])))
+    if layout == b"array" and symmetry != b"general":
+        # SciPy fills a short triangle up with zeros.
+        n, found = int(sizes[0]), len(body.split()) // len(entry)
+        needed = n * (n - 1) // 2 if symmetry == b"skew-symmetric" else n * (n + 1) // 2
+        if found != needed:
+            raise InputError(
+                f"{name} is truncated or too long: it has {found} values, not {needed}"
+            )
+    # Newer versions of SciPy warn unless they are told which sparse class to return.
+    options = {"spmatrix": False} if "spmatrix" in inspect.signature(mmread).parameters else {}
+    matrix = mmread(io.BytesIO(b"\n".join([banner, b" ".join(sizes), body.lstrip()])), **options)
     if symmetry != b"general" and sp.issparse(matrix) and matrix.tocsr().nnz < matrix.nnz:
         raise InputError(
             f"{name} is marked {symmetry.decode()}, but lists an entry in both triangles or twice"
         )
-    return matrix
+    return sp.csc_array(matrix) if sp.issparse(matrix) else matrix
 
 
 def unparse(matrix: Matrix) -> bytes:

@@ -11,8 +11,7 @@ import scipy.sparse as sp
 
 from .._errors import InputError, import_extra
 from .._files import atomic_write
-from .._system import System
-from .variables import Opaque, Variables, matrices_of
+from .variables import Opaque, Variables
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _HDF5_OFFSET = 512
@@ -25,8 +24,6 @@ def has_header(path: Path) -> bool:
 
 
 def read(path: Path) -> Variables:
-    from scipy.io import loadmat
-
     with path.open("rb") as file:
         if file.read(_HDF5_OFFSET + 8)[_HDF5_OFFSET:] == _HDF5_SIGNATURE:
             h5py = import_extra("h5py", "hdf5", "reading a MATLAB v7.3 file")
@@ -36,13 +33,35 @@ def read(path: Path) -> Variables:
         with warnings.catch_warnings():
             # SciPy names every MATLAB object "None", and warns of the duplicates.
             warnings.simplefilter("ignore")
-            loaded = loadmat(file)
+            loaded = _load_what_can_be(file)
     return {name: _from_scipy(x) for name, x in loaded.items() if not name.startswith("__")}
+
+
+def _load_what_can_be(file: IO[bytes]) -> Variables:
+    from scipy.io import loadmat, whosmat
+
+    try:
+        return dict(loadmat(file))
+    except TypeError:
+        # SciPy miscounts text with characters beyond 16 bits, which need not block the matrices.
+        variables = {}
+        for name, _, kind in whosmat(file):
+            try:
+                variables[name] = loadmat(file, variable_names=[name])[name]
+            except TypeError:
+                if kind not in ("char", "cell", "struct"):
+                    raise
+                variables[name] = Opaque(
+                    "text" if kind == "char" else f"{kind} with unreadable text"
+                )
+        return variables
 
 
 def _from_scipy(value: Any) -> Any:
     from scipy.io.matlab import MatlabObject, MatlabOpaque
 
+    if isinstance(value, Opaque):
+        return value
     if isinstance(value, MatlabObject):
         return Opaque(f"{value.classname} object", is_object=True)
     if isinstance(value, MatlabOpaque):
@@ -104,12 +123,11 @@ def _from_hdf5(node: Any) -> Any:
     return {name: _from_hdf5(field) for name, field in fields.items()}
 
 
-def write(system: System, path: Path, version: str) -> None:
+def write(matrices: Variables, path: Path, version: str) -> None:
     from scipy.io import savemat
 
     if version not in ("4", "5", "7.3"):
         raise InputError(f'version must be "4", "5" or "7.3", not {version!r}')
-    matrices = matrices_of(system)
     largest = max(12 * x.nnz if sp.issparse(x) else x.nbytes for x in matrices.values())
     if version != "7.3" and largest >= 2**31:
         raise InputError(f'a matrix of {largest / 1e9:.1f} GB needs version="7.3"')

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import InputError
-from .._matrix_entries import matrix_from
-from .._storage import is_result
+from .._storage.matrices import matrix_from
+from .._storage.results import is_result
 from .variables import Opaque, Variables
 
 

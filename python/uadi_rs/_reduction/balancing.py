@@ -7,46 +7,69 @@ import math
 import numpy as np
 import scipy.linalg as la
 
-from .._arrays import Array
+from .._base.arrays import Array
+from .._engine.record import Record
 from .._errors import InputError
-from .._result import Result
-from .._system import System
-from .checkpoint import checkpoint, reached
+from .._pencil.model import Model
 from .methods import Method
+from .parts import Projected
+from .refinement import checkpoint, reached
 
 #: Singular values below this share of the largest are rounding.
 _NOISE = 1e-14
 #: Neighbours that agree to this are one multiple value.
 _EQUAL = 1e-8
+#: The error of the outputs is probed off the axis, and may be this much larger on it.
+_ON_THE_AXIS = 10.0
 
 
 class Balancing:
     """The SVD `Z_q' E Z_p = U Σ T'`."""
 
-    def __init__(self, result: Result, method: Method) -> None:
-        self.system = result.system
-        first, second = self.solutions = [result[name] for name in method.equations]
-        self._right, self._left = first._x.left, second._x.left
+    def __init__(self, record: Record, method: Method) -> None:
+        self.plant, names = record.plants["P"], method.equations
+        self._right, self._left = (record.tracks[name].low_rank().left for name in names)
         overlap = self._right.side.overlap(self._left.side)
         product = self._left.restrict(self._right.restrict(overlap).T).T
-        self._U, values, self._Tt = la.svd(product, full_matrices=False, lapack_driver="gesvd")
-        self.values: Array = values[: self.system.n]
-        noise = _NOISE * self.values.max(initial=0.0)
+        self._U, values, self._Tt = _svd(product)
+        self.values: Array = values[: self.plant.model.n - len(self.plant.modes) * method.is_linear]
+        largest = self.values.max(initial=0.0)
+        noise = _NOISE * largest
         self.rank = int((self.values > noise).sum())
 
-        beta = _beta(result) if method.P == "hinf" else 1.0
-        self._plain_bounds = method.bounds(self.values, beta)
-        p, q = checkpoint(first), checkpoint(second)
-        earlier = la.svdvals(product[: q.steps * self._left.side.m, : p.steps * self._right.side.m])
+        self.beta = _beta(record) if method.P == "hinf" else 1.0
+        self._plain_bounds = method.bounds(self.values, self.beta)
+        p, q = (checkpoint(record, name) for name in names)
+        # The columns for unstable modes come first, and are there from the start.
+        columns, rows = (
+            span.rank
+            - (
+                span.side.width
+                - point.steps * span.side.m
+                - len(self.plant.modes) * (not method.is_linear)
+            )
+            for span, point in ((self._right, p), (self._left, q))
+        )
+        earlier = _svd(product[: max(rows, 0), : max(columns, 0)], vectors=False)[1]
         earlier = np.pad(earlier, (0, len(self.values)))[: len(self.values)]
         #: What each value may still grow by.
         self._growth = max(p.shrinkage, q.shrinkage) * abs(self.values - earlier)
+
+        reports = [record.reports[name] for name in names]
+        residual = max(reached(record, name) for name in names)
+        true_residual = max(report.residual for report in reports)
+        if any(report.note and report.residual > 1e3 * record.options.tol for report in reports):
+            # In mixed units the residual says little, and the outputs say all there is to know.
+            seen = _ON_THE_AXIS * largest * math.sqrt(9 * residual)
+            self._growth = np.minimum(
+                self._growth, seen * seen / np.maximum(self.values, seen or 1.0)
+            )
+            true_residual = min(true_residual, max(residual, *(report.ruin for report in reports)))
         # The Gramians may also lack a state altogether: reckon it at the residual's size.
-        true_residual = max(first.residual, second.residual)
-        missing = self.values.max(initial=0.0) * true_residual + 10 * noise
+        missing = largest * max(true_residual, residual) + 10 * noise
         #: The part of that which further steps cannot remove.
-        self._rounding = missing if true_residual > 2 * self.residual else 10 * noise
-        generous = method.bounds(np.append(self.values + self._growth, missing), beta)[:-1]
+        self._rounding = missing if true_residual > 2 * residual else 10 * noise
+        generous = method.bounds(np.append(self.values + self._growth, missing), self.beta)[:-1]
         with np.errstate(invalid="ignore"):
             self._doubt = np.nan_to_num(generous - self._plain_bounds, nan=0.0, posinf=np.inf)
         #: By order. The theorem's bound, widened where the Gramians leave it in doubt.
@@ -54,13 +77,9 @@ class Balancing:
             self._doubt > 0.05 * self._plain_bounds, generous, self._plain_bounds
         )
 
-    @property
-    def residual(self) -> float:
-        return max(map(reached, self.solutions))
-
     def can_cut(self, order: int) -> bool:
         """Whether `order` is within the numerical rank and splits no multiple value."""
-        if order > self.rank:
+        if not 0 <= order <= self.rank:
             return False
         values = self.values
         return order in (0, len(values)) or bool(values[order] < (1 - _EQUAL) * values[order - 1])
@@ -68,24 +87,41 @@ class Balancing:
     def orders(self) -> list[int]:
         return [order for order in range(self.rank + 1) if self.can_cut(order)]
 
-    def is_settled(self, order: int) -> bool:
-        """Whether a longer run would change neither the kept values nor the bound."""
-        noise = 10 * self._rounding
-        kept = self._growth[:order] <= 1e-4 * self.values[:order] + noise
-        return bool(kept.all() and self._doubt[order] <= 1e-3 * self._plain_bounds[order] + noise)
+    def keeps(self, order: int) -> bool:
+        """Whether a longer run would leave the first values as they are, to four digits."""
+        return bool(
+            (self._growth[:order] <= 1e-4 * self.values[:order] + 10 * self._rounding).all()
+        )
 
-    def truncate(self, order: int) -> tuple[System, Array, Array]:
-        """The model, and its left and right bases."""
-        weights, system = 1 / np.sqrt(self.values[:order]), self.system
+    def is_settled(self, order: int) -> bool:
+        """Whether it would also leave the bound, to three."""
+        allowed = 1e-3 * self._plain_bounds[order] + 10 * self._rounding
+        return self.keeps(order) and bool(self._doubt[order] <= allowed)
+
+    def truncate(self, order: int) -> Projected:
+        weights, plant = 1 / np.sqrt(self.values[:order]), self.plant
         left = self._left.times(self._U[:, :order] * weights)
         right = self._right.times(self._Tt[:order].T * weights)
-        A = left.T @ self._right.side.times_a(right)
-        return System(A, left.T @ system.B, system.C @ right, system.D), left, right
+        A, (B, C, D) = left.T @ plant.times_given(right, mass=False), plant.given_ports("P")
+        return Projected(Model(A, left.T @ B, C @ right, D, None, plant.model.dt), left, right)
 
 
-def _beta(result: Result) -> float:
+def _svd(matrix: Array, *, vectors: bool = True) -> tuple[Array, Array, Array]:
+    rows, columns = matrix.shape
+    if not matrix.size:
+        return np.zeros((rows, 0)), np.zeros(0), np.zeros((0, columns))
+    if not vectors:
+        return matrix, la.svdvals(matrix), matrix
+    try:
+        U, values, Vt = la.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        U, values, Vt = la.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    return U, values, Vt
+
+
+def _beta(record: Record) -> float:
     """√(1 − γ⁻²), which is the weight of the two H∞ equations."""
-    first, second = (float(result._record.tracks[f"hinf.{x}"].problem.Q[0, 0]) for x in "PQ")
+    first, second = (float(record.tracks[f"hinf.{x}"].problem.Q[0, 0]) for x in "PQ")
     if first != second or first <= 0:
         raise InputError('method="hinf" needs one gamma > 1 for both sides')
     return math.sqrt(first)

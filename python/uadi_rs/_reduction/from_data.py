@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _native
-from .._arrays import (
+from .._base.arrays import (
     Array,
     ComplexArray,
     count,
@@ -25,13 +25,14 @@ from .._arrays import (
     steps_of,
     with_conjugates,
 )
-from .._diagnosis import NO_SOLUTION
-from .._equations import family_weights
+from .._engine.diagnosis import NO_SOLUTION
+from .._engine.families import family_weights
 from .._errors import AccuracyWarning, InputError, NoSolutionError
-from .._interpolation import interpolant
-from .._linalg import EPS, with_identity
-from .._system import System, feedthrough
-from .._weights import Recursion, basis_realization
+from .._adi.interpolation import interpolant
+from .._base.linalg import EPS, with_identity
+from .._system import System
+from .._system.checking import feedthrough
+from .._adi.weights import Recursion, basis_realization
 
 _FAMILIES = ("lyapunov", "lqg", "hinf", "minimum_phase", "positive_real", "bounded_real")
 #: An estimated relative error in H above this draws a warning.
@@ -41,7 +42,29 @@ _FAR = 1e3
 
 
 def signal_generator(shifts: ArrayLike, inputs: int) -> tuple[Array, Array]:
-    """(S, L) of the generator `w' = S w`, `u = L w`, whose modes are the mirrored shifts."""
+    """The generator ``w' = S w``, ``u = L w``, whose modes are the mirrored shifts.
+
+    Parameters
+    ----------
+    shifts : array_like
+        In the open left half plane. A complex one stands for its pair.
+    inputs : int
+        The number of inputs that it drives.
+
+    Returns
+    -------
+    S, L : ndarray
+
+    Raises
+    ------
+    InputError
+        If a shift is not in the open left half plane.
+
+    Examples
+    --------
+    >>> signal_generator([-2.0], 1)
+    (array([[2.]]), array([[-2.]]))
+    """
     realization = basis_realization(shift_list(shifts, "shifts"), count(inputs, "inputs", least=1))
     return realization.S, realization.L
 
@@ -58,16 +81,40 @@ def from_samples(
 ) -> System:
     """The interpolant that a run with these shifts would give, from samples of G alone.
 
-    Args:
-        transfer: G as a function of one complex number, or the samples G(−α), of shape
-            (steps, p, m), conjugates included.
-        shifts: Distinct shifts. A complex one stands for its pair.
-        D: The feedthrough; zero by default. "estimate" takes it from a large real point, which
-            for samples must be among the shifts.
-        family: Whose property the model keeps, as in `Solution.interpolant`.
-        side: "P" or "Q".
-        gamma: γ of "hinf".
-        poles: Poles to place, one entry a step.
+    Parameters
+    ----------
+    transfer : callable or array_like
+        G as a function of one complex number, or the samples G(−α), of shape (steps, p, m),
+        conjugates included.
+    shifts : array_like
+        Distinct shifts. A complex one stands for its pair.
+    D : array_like or "estimate", optional
+        The feedthrough; zero by default. "estimate" takes it from a large real point, which for
+        samples must be among the shifts.
+    family : str
+        Whose property the model keeps, as in `Solution.interpolant`.
+    side : {"P", "Q"}
+    gamma : float, optional
+        γ of "hinf".
+    poles : array_like, optional
+        Poles to place, one entry a step.
+
+    Returns
+    -------
+    System
+
+    Raises
+    ------
+    InputError
+        If the samples do not fit the shifts, or are not those of a real system.
+    NoSolutionError
+        If the data rule out the family's property.
+
+    Examples
+    --------
+    >>> model = from_samples(lambda s: 1 / (s + 1), [-1.0])
+    >>> float(model.transfer(1.0)[0, 0, 0].real.round(9))
+    0.5
     """
     _check_choice(family, side)
     given = shifts_as_given(shifts, "shifts")
@@ -111,12 +158,33 @@ def from_response(
 ) -> System:
     """The same model as `from_samples`, from the settled response to `signal_generator`.
 
-    Args:
-        shifts: Those of the generator.
-        w: The generator's states, of shape (samples, k). With m inputs, stack m experiments.
-        y: The outputs at the same times, of shape (samples, p). For side "Q", both come from
-            driving the dual system.
-        D, family, side, gamma, poles: As in `from_samples`.
+    Parameters
+    ----------
+    shifts : array_like
+        Those of the generator.
+    w : (samples, k) array_like
+        The generator's states. With m inputs, stack m experiments.
+    y : (samples, p) array_like
+        The outputs at the same times. For side "Q", both come from driving the dual system.
+    D, family, side, gamma, poles
+        As in `from_samples`.
+
+    Returns
+    -------
+    System
+
+    Raises
+    ------
+    InputError, NoSolutionError
+        As `from_samples` does.
+
+    Examples
+    --------
+    >>> S, L = signal_generator([-1.0], 1)
+    >>> w = np.exp(np.arange(3.0))[:, None]
+    >>> model = from_response([-1.0], w, 0.5 * w @ L.T)  # G(1) is 0.5
+    >>> float(model.transfer(1.0)[0, 0, 0].real.round(9))
+    0.5
     """
     _check_choice(family, side)
     canonical, states, outputs = shift_list(shifts, "shifts"), real(w, "w"), real(y, "y")
@@ -228,5 +296,6 @@ def _model(
             first = end
         H = H @ recursion.coordinates()
         realization = recursion.realization(H)
-    model = interpolant(realization, shifts, H, D, poles)
+    A, ports = interpolant(realization, shifts, H, D, poles)
+    model = System(A, *ports)
     return model.T if side == "Q" else model

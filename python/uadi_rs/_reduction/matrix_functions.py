@@ -11,14 +11,16 @@ import scipy.linalg as la
 from numpy.typing import ArrayLike
 
 from .. import _native
-from .._arrays import Array, ComplexArray, number, real, require_memory
+from .._base.arrays import Array, ComplexArray, number, real, require_memory
 from .._errors import ConvergenceError, InputError
-from .._linalg import norm2, with_identity
-from .._shifted_solver import ShiftedSolver
-from .._side import Side
-from .._solve import solve_on
-from .._threads import blas_limit
-from .checkpoint import TIGHTEST_TOL, checkpoint, reached
+from .._base.linalg import norm2, with_identity
+from .._adi.side import Side
+from .._base.threads import blas_limit
+from .._pencil.own_solver import factor_matrix
+from .._pencil.small import exponential
+from .._result import Result, extended, record_of
+from .._solve import record_for
+from .refinement import Refinement, checkpoint
 
 #: Functions of a triangular matrix, one for each answer wanted.
 _Functions = list[Callable[[ComplexArray], ComplexArray]]
@@ -29,28 +31,77 @@ _MARGIN = 5.0
 
 
 def expm_action(system_or_result: Any, t: ArrayLike, *, tol: float = 1e-6, **options: Any) -> Array:
-    """`exp(t E⁻¹A) E⁻¹B`, the states' impulse response, for one time t ≥ 0 or a sequence.
+    """The states' impulse response, ``exp(t E⁻¹A) E⁻¹B``.
 
-    `tol` bounds the error over ‖E⁻¹B‖. The shape is (n, m), or (len(t), n, m). A Result is
-    extended if its basis is not accurate enough. Further options are those of `solve`.
+    Parameters
+    ----------
+    system_or_result : System, SecondOrder or Result
+        Stable, continuous, and with an invertible E. A Result is extended if need be.
+    t : float or array_like
+        One time or several, none negative.
+    tol : float
+        The bound on the error, over ``‖E⁻¹B‖``.
+    **options
+        Those of `solve`.
+
+    Returns
+    -------
+    ndarray
+        Of shape (n, m), or (len(t), n, m).
+
+    Raises
+    ------
+    InputError
+        If a time is negative, E is singular, or the system is discrete.
+    NoSolutionError, ConvergenceError
+        As `solve` does.
+
+    Examples
+    --------
+    >>> import uadi_rs as ua
+    >>> expm_action(ua.System(-1.0, 1.0), 1.0).round(5)
+    array([[0.36788]])
     """
     times = real(t, "t")
     if times.ndim > 1 or (times < 0).any():
         raise InputError("t must be a time ≥ 0, or a list of such times")
 
-    def exponential(time: float) -> Callable[[ComplexArray], ComplexArray]:
+    def decay(time: float) -> Callable[[ComplexArray], ComplexArray]:
         # By the time the slowest pole has decayed to e⁻⁹⁰⁰, all is zero; later would overflow.
-        return lambda T: np.asarray(la.expm(-min(time, 900 / T.diagonal().real.min()) * T))
+        return lambda T: np.asarray(exponential(-min(time, 900 / T.diagonal().real.min()) * T))
 
-    functions: _Functions = [exponential(time) for time in times.ravel()]
+    functions: _Functions = [decay(time) for time in times.ravel()]
     answers = _action(system_or_result, functions, tol, options, is_relative_to_answer=False)
     return answers if times.ndim else answers[0]
 
 
 def logm_action(system_or_result: Any, *, tol: float = 1e-6, **options: Any) -> Array:
-    """`log(−E⁻¹A) E⁻¹B`, of shape (n, m). `tol` bounds the error over the answer's norm.
+    """The action of the logarithm, ``log(−E⁻¹A) E⁻¹B``.
 
-    A Result is extended if its basis is not accurate enough. Further options are those of `solve`.
+    Parameters
+    ----------
+    system_or_result : System, SecondOrder or Result
+        As in `expm_action`.
+    tol : float
+        The bound on the error, over the answer's norm.
+    **options
+        Those of `solve`.
+
+    Returns
+    -------
+    ndarray
+        Of shape (n, m).
+
+    Raises
+    ------
+    InputError, NoSolutionError, ConvergenceError
+        As `expm_action` does.
+
+    Examples
+    --------
+    >>> import uadi_rs as ua
+    >>> logm_action(ua.System(-2.0, 1.0)).round(5)
+    array([[0.69315]])
     """
 
     def logarithm(T: ComplexArray) -> ComplexArray:
@@ -78,18 +129,25 @@ def _action(
         )
     # The error is about the square root of the Lyapunov residual.
     target = min(tol / (4 * _MARGIN), 0.01) ** 2
-    result = solve_on(source, "lyapunov.P", **(options | {"tol": target, "check": False}))
-    start = _start(result._record.sides["P"])
+    record, name = record_for(source), "lyapunov.P"
+    record.models["P"].require_continuous("a function of E⁻¹A")
+    result = extended(record, name, options | {"tol": target, "check": False})
+    solutions = Refinement(record_of(result), [name], options)
+    if solutions.record.plants["P"].infinite is not None:
+        raise InputError("a function of E⁻¹A is not defined for a singular E; see step_response")
+    start = _start(solutions.record.sides["P"])
     while True:
-        solution, side = result["lyapunov.P"], result._record.sides["P"]
+        record, side = solutions.record, solutions.record.sides["P"]
         require_memory(2 * len(functions) * side.n * side.m, "the answer")
-        if reached(solution) > target or solution.residual > max(tol, 1e-6):
-            # With check=True, this names the cause if the system is at fault.
-            result.extend(max_steps=0)
+        report = record.reports[name]
+        if not report.converged and (
+            solutions.reached > 10 * target or report.residual > max(tol, 1e-6)
+        ):
+            solutions.name_the_cause()
         with blas_limit(1):
             coordinates = _coordinates(side, functions)
             answers = _combined(side, coordinates)
-            earlier = checkpoint(solution)
+            earlier = checkpoint(record, name)
             coordinates[: earlier.steps] = 0.0
             change = max(map(norm2, _combined(side, coordinates)), default=0.0)
             # At t = 0 the error is exactly E⁻¹B⊥, which a small mass hides from the residual.
@@ -99,19 +157,17 @@ def _action(
                 size = max(norm2(answers[0]), 1e-15 * size / tol)
         if _MARGIN * estimate <= tol * size:
             return answers
-        if target <= TIGHTEST_TOL:
+        if not solutions.can_improve:
             message = f"rounding keeps the error at about {estimate / size:.0e}, above tol={tol:g}"
-            raise ConvergenceError(message, result)
-        shortfall = tol * size / (2 * _MARGIN * estimate)
-        target = max(reached(solution) * shortfall**2, TIGHTEST_TOL)
-        result = solve_on(result, "lyapunov.P", **(options | {"tol": target, "check": False}))
+            raise ConvergenceError(message, Result(record))
+        solutions.improve((tol * size / (2 * _MARGIN * estimate)) ** 2)
 
 
 def _start(side: Side) -> Callable[[Array], float]:
     """x ↦ ‖E⁻¹x‖"""
-    if side.system.E is None:
+    if side.E is None:
         return norm2
-    mass = ShiftedSolver(side.system.E, threads=side.threads).factor(0.0)
+    mass = factor_matrix(side.E, side.threads)
     return lambda x: norm2(mass.solve(x))
 
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array
+from .._base.arrays import Array, ComplexArray
+from .._pencil.small import gains
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,8 @@ class Method:
     Q: str
     #: What each dropped σ adds, given β = √(1 − γ⁻²).
     term: Callable[[Array, float], Array]
+    #: The error at one frequency, which the bound must cover, given β.
+    measure: Callable[..., Array]
     #: Whether the bound is Π(1 + term) − 1, and not Σ term.
     is_product: bool = False
     #: Whether the reduced model is stable in theory.
@@ -24,6 +27,11 @@ class Method:
     @property
     def equations(self) -> list[str]:
         return [f"{self.P}.P", f"{self.Q}.Q"]
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether both Gramians are Lyapunov's, so that unstable poles can be set aside."""
+        return self.P == self.Q == "lyapunov"
 
     def bounds(self, values: Array, beta: float) -> Array:
         """The bound for each order from 0 to the number of singular values."""
@@ -49,12 +57,37 @@ def _stochastic(values: Array, beta: float) -> Array:
     return np.where(values < 1, 2 * values / (1 - values), np.inf)
 
 
+def _absolute(full: ComplexArray, reduced: ComplexArray, beta: float) -> Array:
+    return gains(full - reduced)
+
+
+def _relative(full: ComplexArray, reduced: ComplexArray, beta: float) -> Array:
+    """‖G⁻¹ (G − Ĝ)‖"""
+    return gains(np.linalg.pinv(np.nan_to_num(full)) @ (full - reduced))
+
+
+def _gap(full: ComplexArray, reduced: ComplexArray, beta: float) -> Array:
+    """The sine of the angle between the graphs of βG and βĜ, which no pair of coprime factors
+    can be closer than."""
+
+    def damping(G: ComplexArray) -> ComplexArray:
+        """(I + G G*)^(−1/2), from the SVD of G, so that nothing is squared."""
+        U, values, _ = np.linalg.svd(np.nan_to_num(beta * G))
+        values = np.pad(values, ((0, 0), (0, U.shape[1] - values.shape[1])))
+        return np.asarray(U / np.hypot(1, values)[:, None] @ U.conj().transpose(0, 2, 1))
+
+    right = damping(reduced.conj().transpose(0, 2, 1))
+    return gains(beta * damping(full) @ (full - reduced) @ right)
+
+
 METHODS = {
-    "standard": Method("lyapunov", "lyapunov", _twice),
-    "self_weighted": Method("lyapunov", "minimum_phase", _self_weighted, is_product=True),
-    "stochastic": Method("lyapunov", "spectral", _stochastic, is_product=True),
-    "lqg": Method("lqg", "lqg", _coprime, keeps_stability=False),
-    "hinf": Method("hinf", "hinf", _coprime, keeps_stability=False),
-    "positive_real": Method("positive_real", "positive_real", _twice),
-    "bounded_real": Method("bounded_real", "bounded_real", _twice),
+    "standard": Method("lyapunov", "lyapunov", _twice, _absolute),
+    "self_weighted": Method(
+        "lyapunov", "minimum_phase", _self_weighted, _relative, is_product=True
+    ),
+    "stochastic": Method("lyapunov", "spectral", _stochastic, _relative, is_product=True),
+    "lqg": Method("lqg", "lqg", _coprime, _gap, keeps_stability=False),
+    "hinf": Method("hinf", "hinf", _coprime, _gap, keeps_stability=False),
+    "positive_real": Method("positive_real", "positive_real", _twice, _gap),
+    "bounded_real": Method("bounded_real", "bounded_real", _twice, _absolute),
 }

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import ComplexArray, steps_of
-from .._ritz import RitzModel, ritz_model
-from .._side import Side
-from .._tracks import Track
+from .._base.arrays import ComplexArray, steps_of
+from ._ritz import RitzModel, ritz_model
+from .._adi.side import Side
+from .._adi.track import Track
 from ._spectrum import damping
-from ._state import State, mirrored, starting_shift
+from ._state import State, insight, mirrored, starting_shift
 
 #: The window doubles while ten steps gain less than a digit.
 _SLOW_STEPS = 10
@@ -47,6 +47,16 @@ class _Promise:
     def was_kept(self, state: State) -> bool:
         now = state.residuals.get(self.equation, 0.0)
         return now <= self.residual * math.exp(-0.3 * self.gain)
+
+
+@dataclass
+class _Experience:
+    """What `Auto` has learnt in one run."""
+
+    window: int = _FIRST_WINDOW
+    promise: _Promise | None = None
+    #: How many promises in a row were not kept.
+    broken: int = 0
 
 
 @dataclass(frozen=True)
@@ -88,42 +98,47 @@ class Auto:
     reuse: bool = True
 
     def next_shifts(self, state: State) -> list[complex]:
-        (track, side), memory = state._worst(), state.memory
-        solver = state._solvers[side.name]
-        cost = solver.relative_cost(side.m)
-        reuses = memory["reuse"] = bool(self.reuse) and cost > _REUSE_FROM
+        track, side = insight(state).worst()
+        cache = insight(state).caches[side.name]
+        memory: _Experience = state.memory.setdefault(_Experience.__name__, _Experience())
+        cost = cache.solver.relative_cost(side.m)
+        reuses = state.reuse = bool(self.reuse) and cost > _REUSE_FROM
         if not side.steps:
             return [starting_shift(side)]
+        focus = track.focus.get(side.name)
+        if focus is not None and focus.shift is not None:
+            return [focus.shift]
 
         is_slow = _is_slow(track)
-        window = memory.get("window", _FIRST_WINDOW)
-        if is_slow and side.width > window:
-            window = memory["window"] = min(2 * window, _largest_window(side))
-        model = ritz_model(track, side, window, closed_loop=True)
+        if is_slow and side.width > memory.window:
+            memory.window = min(2 * memory.window, _largest_window(side))
+        model = ritz_model(track, side, memory.window, closed_loop=True, focus=focus)
         if model is None:
             return side.shifts[-1:]
 
-        promise = memory.pop("promise", None)
+        promise, memory.promise = memory.promise, None
         is_broken = promise is not None and not promise.was_kept(state)
-        memory["broken"] = memory.get("broken", 0) + 1 if is_broken else 0
-        kept = list(solver.kept) if reuses and memory["broken"] < _BROKEN_PROMISES else []
+        memory.broken = memory.broken + 1 if is_broken else 0
+        kept = list(cache.kept) if reuses and memory.broken < _BROKEN_PROMISES else []
         if is_broken:
             kept = [shift for shift in kept if shift not in side.shifts[-2:]]
         charge = min(cost, _CHARGE_WHEN_SLOW if is_slow else _LARGEST_CHARGE) if reuses else 0.0
-        is_on_grid = reuses and not is_slow and solver.is_within_budget()
+        is_on_grid = reuses and not is_slow and cache.is_within_budget()
         grid = _Grid.for_cost(abs(side.shifts[0]), cost) if is_on_grid else None
         # The eigenvalue problem grows with the cube of the window, so a wide one serves more steps.
         # So does one that need only choose between points of a grid, above all on a real spectrum.
-        if window > 2 * _FIRST_WINDOW:
+        if memory.window > 2 * _FIRST_WINDOW:
             poles_per_step = 8
         else:
-            poles_per_step = model.directions * (
-                12 if not grid else 4 if solver.pencil.symmetric else 8
-            )
+            is_symmetric = side.plant.pencil.native.symmetric
+            poles_per_step = model.directions * (12 if not grid else 4 if is_symmetric else 8)
         steps = len(model.poles) // poles_per_step
+        if focus is not None and focus.is_seen and track.estimate <= state.tol:
+            # Little may be left to do, and the outputs are looked at after each step.
+            steps = min(steps, 4)
         shifts, gain = _plan(model, kept, charge, max(1, steps), grid)
-        if set(shifts) <= set(kept):
-            memory["promise"] = _Promise(track.name, track.estimate, gain)
+        if set(shifts) <= set(kept) and focus is None:
+            memory.promise = _Promise(track.name, track.estimate, gain)
         return shifts or side.shifts[-1:]
 
 
@@ -174,14 +189,15 @@ class Replay:
     shifts: list[complex]
 
     def next_shifts(self, state: State) -> list[complex]:
-        track, side = state._worst()
+        track, side = insight(state).worst()
         if not side.steps:
             return self.shifts
         own_steps = side.steps - sum(map(steps_of, self.shifts))
         has_stalled = own_steps >= _SLOW_STEPS and _is_slow(track)
-        if not (has_stalled or state.memory.get("replayed")):
-            model = ritz_model(track, side, _FIRST_WINDOW, closed_loop=True)
+        focus = track.focus.get(side.name)
+        is_forced = focus is not None and (focus.shift is not None or own_steps >= 3 * _SLOW_STEPS)
+        if not (has_stalled or is_forced or _Experience.__name__ in state.memory):
+            model = ritz_model(track, side, _FIRST_WINDOW, closed_loop=True, focus=focus)
             if model is not None:
                 return _plan(model, list(dict.fromkeys(self.shifts)), 1e12, 2)[0] or self.shifts
-        state.memory["replayed"] = True
         return Auto().next_shifts(state)

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from .._arrays import Array, ComplexArray, count, shift_list
+from .._base.arrays import Array, ComplexArray, count, shift_list
 from .._errors import InputError
-from .._side import Side
-from ._state import State, mirrored, starting_shift
+from .._adi.side import Side
+from ._state import State, insight, mirrored, starting_shift
 from ._window import Window
 
 
@@ -27,8 +27,8 @@ class _Projecting(ABC):
             object.__setattr__(self, "first_shift", shift_list(self.first_shift, "first_shift")[0])
 
     def next_shifts(self, state: State) -> list[complex]:
-        state.memory["reuse"] = False
-        side = state._worst()[1]
+        state.reuse = False
+        side = insight(state).worst()[1]
         if not side.steps:
             return [starting_shift(side) if self.first_shift is None else self.first_shift]
         shifts: list[complex] = mirrored(self._poles(state, side)).tolist()
@@ -124,7 +124,7 @@ class Alternating(_Projecting):
 
     def _poles(self, state: State, side: Side) -> ComplexArray:
         turn = state.memory["turn"] = state.memory.get("turn", -1) + 1
-        return self._dominant(state, state._group[turn % len(state._group)])
+        return self._dominant(state, insight(state).group[turn % len(insight(state).group)])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,14 +133,14 @@ class Balanced(_Projecting):
     on both bases of one system. While only one side is solving, it is `Dominant`."""
 
     def next_shifts(self, state: State) -> list[complex]:
-        if len({id(side.system) for side in state._all_sides.values()}) > 1:
+        if len({id(side.plant) for side in insight(state).sides.values()}) > 1:
             raise InputError('the strategy Balanced needs one system; with two, use "alternating"')
         return super().next_shifts(state)
 
     def _poles(self, state: State, side: Side) -> ComplexArray:
-        if len(state._group) == 1:
+        if len(insight(state).group) == 1:
             return self._dominant(state, side)
-        right, left = windows = [self._window(state, member) for member in state._group]
+        right, left = windows = [self._window(state, member) for member in insight(state).group]
         for window in windows:
             window.follow()
         # With m ≠ p the windows differ in width; the latest columns of the wider one stay.

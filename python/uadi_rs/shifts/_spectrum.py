@@ -3,61 +3,49 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, ComplexArray, count, number, steps_of
-from .._errors import InputError, NoSolutionError
-from .._shifted_solver import ShiftedSolver
-from .._side import Side
-from ._state import State, mirrored
+from .._base.arrays import ComplexArray, count, number, steps_of
+from .._errors import InputError
+from .._pencil.eigen import arnoldi
+from .._pencil.modes import UnstableError
+from .._pencil.own_solver import factor_matrix
+from .._adi.side import Side
+from ._state import State, insight, mirrored
 
 #: A spectrum that needs a longer cycle than this is too far from the real axis for Wachspress.
 _LONGEST_CYCLE = 150
 
 
-def _arnoldi(apply: Callable[[Array], Array], n: int, steps: int) -> ComplexArray:
-    """Ritz values from a seeded start."""
-    steps = min(steps, n)
-    Q, H = np.zeros((n, steps + 1), order="F"), np.zeros((steps + 1, steps))
-    start = np.random.default_rng(0).standard_normal(n)
-    Q[:, 0] = start / np.linalg.norm(start)
-    for j in range(steps):
-        w = np.real(apply(Q[:, [j]])).ravel()
-        for _ in range(2):
-            weights = Q[:, : j + 1].T @ w
-            w = w - Q[:, : j + 1] @ weights
-            H[: j + 1, j] += weights
-        H[j + 1, j] = np.linalg.norm(w)
-        if H[j + 1, j] <= 1e-12 * abs(H[:, j]).max():
-            steps = j + 1
-            break
-        Q[:, j + 1] = w / H[j + 1, j]
-    return np.linalg.eigvals(H[:steps, :steps]).astype(complex)
-
-
 def _both_ends(state: State, side: Side, large: int, small: int) -> ComplexArray:
-    system = side.system
+    plant, cache = side.plant, insight(state).caches[side.name]
+    pencil, start = plant.pencil, np.random.default_rng(0).standard_normal(side.n)
+    low, high, lead = plant.modes.floor, plant.fastest, side.lead
+
+    def near(point: float, steps: int) -> ComplexArray:
+        factors = cache.for_check(complex(-point))
+        inverses = arnoldi(
+            lambda x: lead.stable(factors.solve(side.times_e(x), side.is_dual)), start, steps
+        )
+        poles = point + 1 / inverses[inverses != 0]
+        return np.asarray(poles[(abs(poles) < 3 * high) & (abs(poles) > low)])
+
     try:
-        mass = None if system.E is None else ShiftedSolver(system.E, threads=side.threads).factor(0)
-        stiffness = state._solvers[side.name].factor(0j)
+        slow = near(low, small)
     except np.linalg.LinAlgError:
-        raise NoSolutionError("the system is not stable: it has a pole at zero") from None
-
-    def forward(x: Array) -> Array:
-        return np.asarray(system.A @ x if mass is None else mass.solve(system.A @ x))
-
-    def inverse(x: Array) -> Array:
-        return np.asarray(stiffness.solve(x if system.E is None else system.E @ x, trans=False))
-
-    return np.concatenate([_arnoldi(forward, side.n, large), 1 / _arnoldi(inverse, side.n, small)])
+        raise UnstableError("the system is not stable: it has a pole at zero", [0j]) from None
+    if plant.infinite is not None:
+        return np.concatenate([near(high, large), slow])
+    mass = pencil.E is not None and factor_matrix(pencil.E, side.threads)
+    fast = arnoldi(lambda x: mass.solve(pencil.A @ x) if mass else pencil.A @ x, start, large)
+    return np.concatenate([fast, slow])
 
 
 def _spectrum(state: State, large: int, small: int) -> ComplexArray:
     """Estimates of the largest and the smallest poles of the systems that take the shifts."""
-    sides = {id(side.system): side for side in state._group}.values()
+    sides = {id(side.plant): side for side in insight(state).group}.values()
     return mirrored(np.concatenate([_both_ends(state, side, large, small) for side in sides]))
 
 

@@ -1,0 +1,1 @@
+"""The basis of a side, and the equations that follow it."""

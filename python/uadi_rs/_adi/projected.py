@@ -1,0 +1,117 @@
+"""A Riccati equation whose constant term is singular or indefinite beside a cross term.
+
+The recursion needs a definite weight. So this equation is solved densely on the Lyapunov
+interpolant `(−S', L', H)`. Its residual is then linear in `B⊥`, and it takes about twice the steps.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+
+from .._base.arrays import Array, require_memory, steps_of
+from .._base.linalg import EPS, norm2
+from .._base.riccati import stabilising_solution
+from .low_rank import LowRank, Span
+from .probes import Loop
+from .problem import Problem
+from .side import Side, whole
+from .track import Track
+from .weights import basis_realization
+
+#: If the interpolant is this close and its equation has no solution, the true one has none.
+_FAITHFUL = 1e-7
+
+
+class ProjectedTrack(Track):
+    """`X = V Y V'`, with Y from the small equation."""
+
+    error_order = 1
+
+    def __init__(self, problem: Problem, sides: dict[str, Side]) -> None:
+        super().__init__(problem, sides)
+        self.R, self.F, self.Q = self.weights
+        self._space = whole(self.side)
+        self._Y = np.zeros((0, 0))
+        #: The true residual over `‖B⊥‖/‖B‖`, when the small equation was last solved.
+        self._ratio = 0.3
+
+    @cached_property
+    def scale(self) -> float:
+        """Of the terms of the constant, and not of their sum, which may cancel altogether."""
+        values, vectors = np.linalg.eigh(self.R)
+        size = norm2(self._space.B @ (vectors * np.sqrt(abs(values))))
+        return max(
+            size, norm2(self._space.B) * np.sqrt(norm2(self.F @ la.pinvh(self.Q) @ self.F.T))
+        )
+
+    def _left(self, shifts: int) -> float:
+        side = self.side
+        return norm2(side.basis.residual_sketch(shifts)) / (norm2(side.sketched_input) or 1.0)
+
+    @property
+    def estimate(self) -> float:
+        return self.history[-1] if self.history else float(self.side.B.any())
+
+    def catch_up(self) -> None:
+        for shift in self.side.shifts[self._absorbed :]:
+            self._absorbed += 1
+            self.history += [self._ratio * self._left(self._absorbed)] * steps_of(shift)
+
+    def complete(self) -> None:
+        self.catch_up()
+        side, width = self.side, self._space.width
+        if len(self._Y) == width:
+            return
+        require_memory(30 * width**2, f"the small matrices of {self.name}")
+        own = basis_realization(side.shifts, side.m)
+        A = np.zeros((width, width))
+        A[: len(side.lead), : len(side.lead)] = side.lead.modes.matrix
+        A[len(side.lead) :, len(side.lead) :] = -own.S.T
+        B, H = np.vstack([side.lead.inputs, own.B]), self._space.outputs()
+        Y = stabilising_solution(A - B @ self.F @ H, B @ self.R @ B.T, H.T @ self.Q @ H)
+        left = self._left(self._absorbed)
+        self.has_failed = Y is None and left < _FAITHFUL
+        self._Y = np.zeros_like(A) if Y is None else Y
+        L = np.hstack([np.zeros((side.m, len(side.lead))), own.L])
+        #: The residual is `B⊥ (E V coupling)'`, its transpose, and `B⊥ R B⊥'`.
+        self._coupling = B @ self.R - self._Y @ (L + self.F @ H).T
+        self._is_solved = Y is not None
+        if Y is not None and left:
+            self._ratio = max(self.relative(*self.residual_factors()) / left, 1e-4)
+
+    def residual_factors(self) -> tuple[Array, Array]:
+        space, W = self._space, self.side.basis.residual_factor()
+        if not (len(self._Y) and self._is_solved):
+            return space.B @ self.R + self.scale**2 * space.B / (
+                norm2(space.B) or 1.0
+            ) ** 2, space.B
+        reached = space.times_e(space.combine(self._coupling))
+        return np.hstack([W, reached + W @ self.R]), np.hstack([reached, W])
+
+    def loop(self) -> Loop | None:
+        space = self._space
+        feedback = self._Y @ space.outputs().T @ self.Q
+        return Loop(space.B @ self.F + space.times_e(space.combine(feedback)), space.C, None)
+
+    @property
+    def has_realization(self) -> bool:
+        return False
+
+    def low_rank(self) -> LowRank:
+        sizes = np.sqrt(abs(self._Y.diagonal()))
+        sizes = np.maximum(sizes, 1e-4 * sizes.max(initial=0.0)) + (not sizes.any())
+        values, vectors = np.linalg.eigh(self._Y / sizes / sizes[:, None])
+        largest = abs(values).max(initial=0.0)
+        is_definite = values.min(initial=0.0) >= -1e4 * EPS * largest
+        kept = (values if is_definite else abs(values)) > EPS * largest
+        T = sizes[:, None] * vectors[:, kept] * np.sqrt(abs(values[kept]))
+        span, core = (
+            Span(self._space, len(T), T),
+            None if is_definite else np.diag(np.sign(values[kept])),
+        )
+        return LowRank(
+            span, span, core, self.R, self.scale, (self.F, self.Q, self._space.outputs())
+        )

@@ -1,0 +1,255 @@
+"""One side of a run. The Q side is the P side of the dual system."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import _native
+from .._base.arrays import Array, Matrix, steps_of
+from .._base.linalg import largest_entry
+from .._errors import InputError
+from .._pencil.plant import Plant
+from .._pencil.solver import Factors, Step
+from .probes import Probes
+from .views import FoldedProducts, sketch
+
+#: Squares of B and C must stay well inside the range of float64.
+_EXTREME_SCALE = 1e130
+
+
+class Space(ABC):
+    """The columns V in which solutions lie, and the products with them.
+
+    A, B, C, D and E mean those of one side: on side Q they are A', C', B', D' and E'.
+    """
+
+    def __init__(self, name: str, plant: Plant, threads: int) -> None:
+        self.name, self.plant, self.threads, self.is_dual = name, plant, threads, name == "Q"
+        self.B, self.C, self.D = plant.ports[name]
+        self.n, self.m = plant.model.n, int(self.B.shape[1])
+        self._overlap: tuple[int, Array] | None = None
+
+    @property
+    def A(self) -> Matrix:
+        return self.plant.pencil.matrices(self.is_dual)[0]
+
+    @property
+    def E(self) -> Matrix | None:
+        return self.plant.pencil.matrices(self.is_dual)[1]
+
+    def times_a(self, x: Array, *, transposed: bool = False) -> Array:
+        return np.asarray(self.plant.pencil.times_a(x, transposed != self.is_dual, self.threads))
+
+    def times_e(self, x: Array, *, transposed: bool = False) -> Array:
+        return np.asarray(self.plant.pencil.times_e(x, transposed != self.is_dual, self.threads))
+
+    @property
+    @abstractmethod
+    def width(self) -> int: ...
+
+    @abstractmethod
+    def columns(self, first: int, end: int) -> Array: ...
+
+    @abstractmethod
+    def combine(self, coefficients: Array) -> Array:
+        """V coefficients, on as many leading columns of V as that takes."""
+
+    @abstractmethod
+    def project(self, x: Array) -> Array:
+        """x' V"""
+
+    @abstractmethod
+    def outputs(self) -> Array:
+        """H = C V"""
+
+    @abstractmethod
+    def sketches(self) -> Array:
+        """Θ [A V, E V, B]"""
+
+    def overlap(self, other: Space) -> Array:
+        """W' E V, with W the columns of `other` and the user's own E. It is kept, so both runs
+        must be over."""
+        if self._overlap is None or self._overlap[0] != id(other):
+            # A few columns at a time, so that no copy of the basis is made.
+            step, parts = max(8, 2**24 // self.n), [np.zeros((other.width, 0))]
+            for first in range(0, self.width, step):
+                group = self.columns(first, min(first + step, self.width))
+                parts.append(other.project(self.plant.times_given(group, mass=True)).T)
+            self._overlap = id(other), np.hstack(parts)
+        return self._overlap[1]
+
+
+class Lead:
+    """The unstable and marginal modes of one side, which precede its basis."""
+
+    def __init__(self, space: Space) -> None:
+        modes = self.modes = space.plant.modes.dual if space.is_dual else space.plant.modes
+        #: `E V_u` and `E' W_u`
+        self.mass_right = space.times_e(modes.right)
+        self.mass_left = space.times_e(modes.left, transposed=True)
+        #: The modes' own B and C.
+        self.inputs, self.outputs = modes.left.T @ space.B, space.C @ modes.right
+
+    def __len__(self) -> int:
+        return len(self.modes)
+
+    def stable(self, x: Any, *, adjoint: bool = False) -> Any:
+        """States, or adjoint states, without their part in these modes."""
+        if not len(self):
+            return x
+        if adjoint:
+            return x - self.modes.left @ (self.mass_right.T @ x)
+        return x - self.modes.right @ (self.mass_left.T @ x)
+
+
+class _StableFactors:
+    """Rounding brings the unstable modes back into each solution, where they would grow."""
+
+    def __init__(self, factors: Factors, lead: Lead) -> None:
+        self._factors, self._lead = factors, lead
+
+    def solve(self, b: Any, trans: bool = False) -> Any:
+        lead = self._lead
+        b = b - lead.mass_right @ (lead.modes.left.T @ b)
+        return lead.stable(self._factors.solve(b, trans))
+
+
+class Side(Space):
+    """A basis V with `A V − E V S + B L = 0`. Its B and C are those of the stable part."""
+
+    def __init__(self, name: str, plant: Plant, threads: int, earlier: Side | None = None) -> None:
+        super().__init__(name, plant, threads)
+        lead = self.lead = Lead(self)
+        if len(lead):
+            is_all = len(lead) == self.n
+            self.B = 0 * self.B if is_all else self.B - lead.mass_right @ lead.inputs
+            self.C = 0 * self.C if is_all else self.C - lead.outputs @ lead.mass_left.T
+        self.basis: _native.Basis
+        self._outputs: Array
+        self._sketches: Array = np.zeros((0, 0))
+        #: Those that the test of convergence has made so far.
+        self.probes: Probes | None = earlier.probes if earlier else None
+        if earlier is not None:
+            self.basis, self._outputs = earlier.basis.branch(), earlier._outputs
+            return
+        size = largest_entry(plant.ports[name].B)
+        if size and not 1 / _EXTREME_SCALE <= size <= _EXTREME_SCALE:
+            raise InputError(
+                f"{'C' if self.is_dual else 'B'} has entries of size {size:.1e}; rescale it to "
+                f"between {1 / _EXTREME_SCALE:.0e} and {_EXTREME_SCALE:.0e}"
+            )
+        self.basis = _native.Basis(plant.pencil.native, self.is_dual, np.ascontiguousarray(self.B))
+        self._outputs = np.zeros((len(self.C), 0))
+
+    @property
+    def shifts(self) -> list[complex]:
+        """Each pair once."""
+        return self.basis.shifts
+
+    @property
+    def width(self) -> int:
+        return self.basis.width
+
+    @property
+    def steps(self) -> int:
+        return self.basis.width // self.m
+
+    def step(self, shift: complex, factors: Factors) -> Step:
+        """What a solver needs to extend this basis."""
+        own = _StableFactors(factors, self.lead) if len(self.lead) else factors
+        return Step(self.basis, self.is_dual, self.m, shift, own)
+
+    def blocks(self, first: int = 0) -> Iterator[tuple[complex, slice]]:
+        """The shifts from number `first` on, each with its columns of V."""
+        shifts = self.shifts[first:]
+        start = self.width - self.m * sum(map(steps_of, shifts))
+        for shift in shifts:
+            end = start + self.m * steps_of(shift)
+            yield shift, slice(start, end)
+            start = end
+
+    def columns(self, first: int, end: int) -> Array:
+        return self.basis.columns(first, end, self.threads)
+
+    def combine(self, coefficients: Array) -> Array:
+        return self.basis.combine(coefficients, self.threads)
+
+    def project(self, x: Array, first: int = 0) -> Array:
+        """x' V[:, first:]"""
+        return self.basis.project(np.require(x, float, ["C", "A"]), first, self.width, self.threads)
+
+    @cached_property
+    def sketched_input(self) -> Array:
+        """Θ B"""
+        return self.basis.residual_sketch(0)
+
+    def sketches(self) -> Array:
+        if self._sketches.shape[1] != 2 * self.width + self.m:
+            parts = [self.basis.sketch(False, 0), self.basis.sketch(True, 0), self.sketched_input]
+            self._sketches = np.vstack([part.T for part in parts]).T
+        return self._sketches
+
+    @cached_property
+    def folded_products(self) -> FoldedProducts:
+        return FoldedProducts(self.basis)
+
+    def release(self) -> None:
+        """Free what only further steps would use."""
+        self.basis.release()
+        vars(self).pop("folded_products", None)
+
+    @cached_property
+    def _output_columns(self) -> Array:
+        return np.ascontiguousarray(self.C.T)
+
+    def outputs(self) -> Array:
+        """H = C V, computed only for the columns that have not been asked for before."""
+        self._outputs = self.extended(self._outputs, self._output_columns)
+        return self._outputs
+
+    def extended(self, outputs: Array, columns: Array) -> Array:
+        """`columns' V`, of which `outputs` is the beginning."""
+        known = outputs.shape[1]
+        return (
+            outputs if known == self.width else np.hstack([outputs, self.project(columns, known)])
+        )
+
+
+class WithLead(Space):
+    """The unstable modes and then the basis of a side, with the B and C of the whole plant."""
+
+    def __init__(self, side: Side) -> None:
+        super().__init__(side.name, side.plant, side.threads)
+        self._side, self._modes = side, side.lead.modes.right
+
+    @property
+    def width(self) -> int:
+        return len(self._side.lead) + self._side.width
+
+    def columns(self, first: int, end: int) -> Array:
+        start, stop = (max(0, x - len(self._side.lead)) for x in (first, end))
+        return np.hstack([self._modes[:, first:end], self._side.columns(start, stop)])
+
+    def combine(self, coefficients: Array) -> Array:
+        own, rest = np.vsplit(coefficients, [len(self._side.lead)])
+        return np.asarray(self._modes[:, : len(own)] @ own + self._side.combine(rest))
+
+    def project(self, x: Array) -> Array:
+        return np.hstack([x.T @ self._modes, self._side.project(x)])
+
+    def outputs(self) -> Array:
+        return np.hstack([self._side.lead.outputs, self._side.outputs()])
+
+    def sketches(self) -> Array:
+        AV, EV = (self._side.basis.sketch(mass, 0) for mass in (False, True))
+        own = sketch(self.times_a(self._modes)), sketch(self._side.lead.mass_right)
+        return np.hstack([own[0], AV, own[1], EV, sketch(self.B)])
+
+
+def whole(side: Side) -> Space:
+    return WithLead(side) if len(side.lead) else side

@@ -1,0 +1,103 @@
+"""The weights (R, F, Q) in the form that the square-root recursion takes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from .. import _native
+from .._base.arrays import Array
+from .._base.linalg import EPS, kronecker_times, times_kronecker, with_identity
+
+
+def signed_root(matrix: Array) -> tuple[Array, Array]:
+    """(K, signs) with `matrix = K' diag(signs) K`, and K of full row rank."""
+    scale = np.sqrt(abs(matrix).max(axis=0, initial=0.0))
+    scale[scale == 0] = 1.0
+    values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
+    kept = abs(values) > len(values) * EPS * abs(values).max(initial=0.0)
+    return np.sqrt(abs(values[kept]))[:, None] * vectors.T[kept] * scale, np.sign(values[kept])
+
+
+def _left_inverse(M: Array, F: Array) -> Array:
+    if M.shape[0] == M.shape[1]:
+        return np.asarray(np.linalg.solve(M, F), dtype=np.float64)
+    rows = abs(M).max(axis=1, keepdims=True).clip(1e-300)
+    return np.asarray(np.linalg.lstsq(M / rows, F / rows)[0], dtype=np.float64)
+
+
+@dataclass(frozen=True)
+class Realization:
+    """`A V = E V S − B L` and `B ≈ E V B̂`, in the coordinates of a solution's factor."""
+
+    S: Array
+    L: Array
+    B: Array
+    #: Takes V's coordinates to these.
+    from_basis: Array
+
+
+class Recursion:
+    """`X = V Z⁻¹ V'` for one set of weights.
+
+    With `R = M M'`, the basis for the input `B M` is `V (I ⊗ M)`, and on it R is I. That also
+    holds for a semidefinite R, where M has fewer columns, as long as they span those of F.
+    """
+
+    def __init__(self, R: Array, F: Array, Q: Array) -> None:
+        try:
+            self.M: Array = np.linalg.cholesky(R).astype(np.float64)
+            if F.any() and (self.M.diagonal() ** 2 < 100 * EPS * R.diagonal()).any():
+                raise np.linalg.LinAlgError("R is singular but for rounding")
+        except np.linalg.LinAlgError:
+            root, signs = signed_root(R)
+            self.M = root[signs > 0].T if (signs > 0).any() else np.zeros((len(R), 1))
+        inputs = self.M.shape[1]
+        self.uses_outputs = bool(F.any() or Q.any())
+        self._F = _left_inverse(self.M, F) if F.any() else np.zeros((inputs, F.shape[1]))
+        K, signs = signed_root(Q)
+        self._signed_K = signs[:, None] * K
+        #: `R⁻¹ F`, or what stands for it if R is singular.
+        self.cross: Array = np.linalg.lstsq(self.M.T, self._F, rcond=0.0)[0] if F.any() else F
+        #: `[M⁻¹ F; K]`, with `Q = K' signs K`: what the equation makes of the outputs.
+        self.from_output: Array = np.vstack([self._F, K])
+        self.native = _native.Recursion(inputs, self.from_output, [1.0] * inputs + signs.tolist())
+
+    def absorb(self, shift: complex, h: Array) -> bool:
+        """Take in a shift with its columns of `H = C V`. False if there is no solution."""
+        return self.native.absorb(shift, times_kronecker(h, self.M))
+
+    def reduced_input(self) -> Array:
+        """`B̂ M`, so that the residual factor is `B M − E V B̂ M`."""
+        return kronecker_times(self.M, self.native.reduced_input())
+
+    def reduced_feedback(self) -> Array:
+        """`Z⁻¹ H' Q`, so that the quadratic part of the gain is `E V` times it."""
+        return kronecker_times(self.M, self.native.reduced_feedback() @ self._signed_K)
+
+    def coordinates(self) -> Array:
+        """T with `Z⁻¹ = T T'`: the factor is `V T`."""
+        U = self.native.cholesky_factor()
+        inverse = la.lapack.dtrtri(U)[0] if len(U) else U
+        return kronecker_times(self.M, inverse)
+
+    def latest_coordinates(self, x: Array) -> Array:
+        """The last columns of T, times x."""
+        U = self.native.cholesky_factor()
+        padded = np.vstack([np.zeros((len(U) - len(x), x.shape[1])), x])
+        return kronecker_times(self.M, la.solve_triangular(U, padded, check_finite=False))
+
+    def realization(self, outputs: Array) -> Realization:
+        """For a definite R. `outputs` is `H T`."""
+        S, N = self.native.balanced()
+        G, inverse = N[: len(self.M)], np.linalg.inv(self.M).astype(np.float64)
+        from_basis = times_kronecker(self.native.cholesky_factor(), inverse)
+        return Realization(S, self.M @ (G - self._F @ outputs), G.T @ inverse, from_basis)
+
+
+def basis_realization(shifts: list[complex], m: int) -> Realization:
+    """That of V itself, with the Lyapunov equation's B̂ = L'."""
+    S, L = (with_identity(x, m) for x in _native.generator(shifts))
+    return Realization(S, L, L.T, np.eye(len(S)))

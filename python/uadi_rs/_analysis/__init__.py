@@ -1,0 +1,1 @@
+"""What a control engineer asks of a model: norms, responses and further Riccati equations."""

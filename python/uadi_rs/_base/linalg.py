@@ -1,0 +1,138 @@
+"""Norms and factors of tall matrices, safe from overflow."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .arrays import Array
+
+EPS = float(np.finfo(float).eps)
+_PROBES = 2
+_POWER_STEPS = 2
+
+
+def largest_entry(x: Array) -> float:
+    return float(max(x.max(initial=0.0), -x.min(initial=0.0)))
+
+
+def _gram(x: Array) -> Array | None:
+    """x' x, unless that comes near overflow or underflow."""
+    with np.errstate(all="ignore"):
+        gram = x.T @ x
+        return gram if 1e-200 < gram.trace() < 1e200 else None
+
+
+def _eigen(symmetric: Array, *, with_vectors: bool = False) -> tuple[Array, Array]:
+    """`eigh` without the overhead, which is most of the time for a few columns."""
+    values, vectors, failure = lapack.dsyev(symmetric, compute_v=with_vectors)
+    if failure:
+        raise np.linalg.LinAlgError("the eigenvalues did not converge")
+    return values, vectors
+
+
+def largest_eigenvalue(symmetric: Array) -> float:
+    """Infinite unless all entries are finite."""
+    return float(_eigen(symmetric)[0][-1]) if np.isfinite(symmetric).all() else math.inf
+
+
+def norm2(x: Array) -> float:
+    """The 2-norm of a matrix with few columns."""
+    gram = _gram(x)
+    if gram is not None:
+        return math.sqrt(largest_eigenvalue(gram))
+    peak = largest_entry(x)
+    if peak == 0 or not math.isfinite(peak):
+        return 0.0 if peak == 0 else math.inf
+    return peak * norm2(x / peak)
+
+
+def row_ranges(rows: int, width: int) -> Iterator[slice]:
+    """Slabs of a tall matrix that are large enough for LAPACK and small enough for the cache."""
+    height = max(8 * width, 2**17 // max(width, 1))
+    return (slice(first, first + height) for first in range(0, max(rows, 1), height))
+
+
+def triangle(slabs: Iterable[Array]) -> Array:
+    """R in the QR decomposition of the stacked slabs."""
+    r = None
+    for slab in slabs:
+        r = np.linalg.qr(slab if r is None else np.vstack([r, slab]), mode="r")
+    return np.asarray(r)
+
+
+def triangle_of(x: Array) -> Array:
+    return triangle(x[rows] for rows in row_ranges(*x.shape))
+
+
+def product_norm(left: Array, right: Array) -> float:
+    """‖left right'‖₂, for matrices with few columns."""
+    first, second = _gram(left), _gram(right)
+    if first is not None and second is not None:
+        sizes = first.trace(), second.trace()
+        values, vectors = _eigen(first / sizes[0], with_vectors=True)
+        root = vectors * np.sqrt(abs(values))
+        square = largest_eigenvalue(root.T @ (second / sizes[1]) @ root)
+        # Squares lose half the digits, so a product that nearly cancels takes the long way.
+        if square > 1e-6:
+            return math.sqrt(square * sizes[0]) * math.sqrt(sizes[1])
+    if not (np.isfinite(left).all() and np.isfinite(right).all()):
+        return math.inf
+    return norm2(triangle_of(left) @ triangle_of(right).T)
+
+
+def probed_norms(left: Array, cores: Sequence[Callable[..., Array]], right: Array) -> list[float]:
+    """‖left K right'‖₂ for each K, from a few seeded probes: a lower bound, rarely off by a third.
+
+    Each K is a function that gives `x K`, or `x K'` if `transposed`. All of them share the passes
+    over `left` and `right`.
+    """
+    probes = [np.random.default_rng(0).standard_normal((len(right), _PROBES))] * len(cores)
+    for source, target, transposed in [(right, left, True), (left, right, False)] * _POWER_STEPS:
+        unit = np.hstack([np.linalg.qr(x).Q for x in probes])
+        parts = np.vsplit(_times_few(source.T, unit).T, len(cores))
+        small = [core(x, transposed=transposed) for core, x in zip(cores, parts, strict=True)]
+        probes = np.hsplit(_times_few(target, np.vstack(small).T), len(cores))
+    return [norm2(x) for x in probes]
+
+
+def _times_few(matrix: Array, x: Array) -> Array:
+    if x.shape[1] > _PROBES:
+        return matrix @ x
+    # For so few columns, a matrix product spends most of its time packing the matrix.
+    return np.column_stack([matrix @ column for column in x.T])
+
+
+def times_kronecker(x: Array, weight: Array) -> Array:
+    """x (I ⊗ weight)"""
+    rows, (m, r) = len(x), weight.shape
+    steps = x.shape[1] // m
+    if x.T.flags.c_contiguous and rows > 256:
+        # Long columns are used where they lie.
+        return (weight.T @ x.T.reshape(steps, m, rows)).reshape(steps * r, rows).T
+    return (x.reshape(rows * steps, m) @ weight).reshape(rows, steps * r)
+
+
+def kronecker_times(weight: Array, x: Array) -> Array:
+    """(I ⊗ weight) x"""
+    return times_kronecker(x.T, weight.T).T
+
+
+def with_identity(x: Array, m: int) -> Array:
+    """x ⊗ I"""
+    return np.kron(x, np.eye(m)).astype(np.float64, copy=False)
+
+
+def least_eigenvalue(matrix: Array) -> float:
+    """Of the symmetric matrix scaled to a unit diagonal, so that units do not matter."""
+    scale = np.sqrt(abs(matrix.diagonal()))
+    scale[scale == 0] = scale.max() or 1.0
+    return float(np.linalg.eigvalsh(matrix / scale / scale[:, None])[0])
+
+
+def symmetric_inverse(symmetric: Array) -> Array:
+    inverse = np.linalg.inv(symmetric)
+    return np.asarray(inverse + inverse.T, dtype=np.float64) / 2

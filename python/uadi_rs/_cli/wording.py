@@ -1,0 +1,40 @@
+"""The library's advice is in Python. On the command line it has to be in flags."""
+
+from __future__ import annotations
+
+import re
+
+from .._engine.messages import GO_ON
+
+
+def _name_flags(match: re.Match[str]) -> str:
+    pairs = (item.split("=") for item in match[1].split(", "))
+    return " ".join(f"--name {part}={'' if name == 'None' else name[1:-1]}" for part, name in pairs)
+
+
+def _flag(match: re.Match[str]) -> str:
+    return f"--{match[1].replace('_', '-')} {match[2] or match[3]}"
+
+
+_PHRASES = {
+    GO_ON: "A larger --max-steps may help",
+    "balanced_truncation(…, band=(low, high))": "uadi-rs reduce --band LOW HIGH",
+    "give band=(0, high)": "give --band 0 HIGH",
+    ", or read the matrices yourself and make a SecondOrder": "",
+    "pass A = −K": "give --name A=-K, with the matrix's own name for K",
+    "; use uadi_rs.save": "",
+    "; read it with load_result": "",
+    "keep_structure": "--keep-structure",
+    "match_dc": "--match-dc",
+    "a SecondOrder": "a second-order model",
+    "a System": "a first-order model",
+    ", unless check=False": "",
+}
+
+
+def for_the_shell(message: str) -> str:
+    for python, shell in _PHRASES.items():
+        message = message.replace(python, shell)
+    message = re.sub(r"load\(path, ([^)]*)\)", _name_flags, message)
+    options = r'\b(max_steps|tol|order|error|horizon|method|shifts)=(?:"(\w+)"|([-+\w.]*\w))'
+    return re.sub(options, _flag, message)

@@ -1,0 +1,1 @@
+"""The step loop: options, shifts, stopping, diagnosis, and the record of a run."""

@@ -1,0 +1,198 @@
+"""One call from start to end: prepare the plants, run, and run again without unstable modes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._adi.problem import OTHER_SIDE, Problem
+from .._base.threads import blas_limit, thread_count
+from .._errors import InputError, NoSolutionError, SolveError
+from .._pencil.cache import FactorCache
+from .._pencil.eigen import DENSE
+from .._pencil.model import Ports
+from .._pencil.modes import ModeSearch, UnstableError
+from .._pencil.plant import Plant, prepare
+from ..shifts._auto import Replay
+from .families import Request, family_weights, merge, requests, resolve
+from .options import Options
+from .record import Record
+from .run import Clock, Run
+
+#: The search for hidden modes sees those that the other side's ports reach by the root of this.
+_SCOUT_TOL, _SCOUT_STEPS = 1e-8, 120
+#: The equations that take each weight among the options.
+_TAKERS = {"gamma": ("hinf.P", "hinf.Q"), "S1": ("indefinite.P",), "S2": ("indefinite.Q",)}
+
+
+def extend(
+    earlier: Record,
+    equations: object,
+    changes: dict[str, Any],
+    hand_back: Callable[[Record], object],
+    lent: FactorCache | None = None,
+) -> Record:
+    """Go on from `earlier` with further equations and changed options.
+
+    An error gets `hand_back` of what was reached as its `result`. `lent` holds the solver and the
+    factorizations of earlier calls on the same pencil.
+    """
+    taken = {name: len(side.shifts) for name, side in earlier.sides.items()}
+    options = earlier.options.updated(changes, earlier.models, taken)
+    asked = requests(equations)
+    if not asked:
+        # New weights that no new equation takes can only be meant for the earlier ones.
+        asked = [x for key in changes for x in _TAKERS.get(key, ()) if x in earlier.tracks]
+    if not (asked or earlier.tracks):
+        raise InputError("equations is empty; name at least one")
+
+    # Our BLAS calls are small. A user's solver may have large ones.
+    blas_threads = 1 if options.linear_solver is None else thread_count(options.threads)
+    call = _Call(earlier, options, lent)
+    # Overflow in a diverging run is seen in the residuals, and reported from there.
+    with blas_limit(blas_threads), np.errstate(all="ignore"):
+        try:
+            return call.solve(asked)
+        except (KeyboardInterrupt, MemoryError, SolveError, InputError) as error:
+            if getattr(error, "result", None) is None:
+                reached = call.reached(error)
+                error.result = reached and hand_back(reached)  # type: ignore[union-attr]
+            raise
+        finally:
+            call.release()
+
+
+class _Call:
+    def __init__(self, earlier: Record, options: Options, lent: FactorCache | None) -> None:
+        self.earlier, self.options, self._lent = earlier, options, lent
+        self.clock = Clock(earlier.stats.seconds)
+        self.caches: dict[str, FactorCache] = {}
+        self.run: Run | None = None
+
+    def solve(self, asked: list[Request]) -> Record:
+        start = self._prepared()
+        new, undefined = resolve(asked, start.plants, self.options.parameters())
+        problems = merge([*start.problems, *new])
+        if not problems:
+            raise InputError(f"no equation is defined: {'; '.join(undefined.values())}")
+        skipped = {x: why for x, why in (start.skipped | undefined).items() if x not in problems}
+        start = replace(start, skipped=skipped)
+        _require_stable(start.plants, problems)
+        while True:
+            run = self.run = Run(start, problems, self.options, self.caches, self.clock)
+            try:
+                run.iterate()
+                run.conclude()
+                if not run.was_stopped and self.options.max_steps:
+                    with self.clock("checks"):
+                        self._scout(run)
+                self.release()
+                return run.record()
+            except UnstableError as error:
+                plant = start.plants["P"]
+                if plant is not start.plants["Q"]:
+                    raise NoSolutionError(str(error)) from None
+                if not all(problem.allows_unstable for problem in problems.values()):
+                    raise NoSolutionError(str(error)) from None
+                with self.clock("checks"):
+                    search = ModeSearch(self.caches["P"].checker, plant.modes, plant.fastest)
+                    modes = search.follow(error.guesses)
+                if len(modes) == len(plant.modes):
+                    raise NoSolutionError(f"{error}, and its modes cannot be isolated") from None
+                start = replace(
+                    start, plants=dict.fromkeys("PQ", replace(plant, modes=modes)), sides={}
+                )
+
+    def _prepared(self) -> Record:
+        earlier, options, plants = self.earlier, self.options, {}
+        threads = thread_count(options.threads)
+        # A record without steps may be that of a run which failed before it had prepared anything.
+        is_ready = any(side.steps or len(side.lead) for side in earlier.sides.values())
+        for name, model in earlier.models.items():
+            if name == "Q" and model is earlier.models["P"]:
+                plants["Q"], self.caches["Q"] = plants["P"], self.caches["P"]
+                continue
+            lent = self._lent.solver.pencil if self._lent else None
+            plant = earlier.plants[name] if is_ready else Plant.as_given(model, threads, lent)
+            cache = self.caches[name] = self._lent or plant.cache(threads, options.linear_solver)
+
+            def analyse(cache: FactorCache = cache) -> None:
+                with self.clock("analysis"):
+                    cache.solver.analyse()
+
+            with self.clock("setup"):
+                # The ordering begins on one thread, which leaves room for the test of E.
+                plants[name] = plant if is_ready else prepare(plant, cache, analyse)
+        return replace(earlier, plants=plants, sides=earlier.sides if is_ready else {})
+
+    def _scout(self, run: Run) -> None:
+        """An unstable mode that an equation's constant term misses leaves no trace in its
+        residual, yet its gain must move it. So look for such modes from the other side."""
+        designs = [x for x in run.tracks.values() if x.problem.stabilises and x.problem.required]
+        for side in dict.fromkeys(track.side for track in designs):
+            plant, name = side.plant, OTHER_SIDE[side.name]
+            if side.n <= DENSE:
+                run.diagnosis.check_all_poles(side)
+            elif not (
+                name in run.sides and run.sides[name].plant is plant and run.sides[name].steps
+            ):
+                if plant.pencil.is_dissipative:
+                    run.diagnosis.check_pole(side, 0j)
+                else:
+                    self._scout_side(run, plant, name, self.caches[side.name])
+
+    def _scout_side(self, run: Run, plant: Plant, name: str, cache: FactorCache) -> None:
+        """One column of a Lyapunov equation, on the factorizations that are at hand."""
+        B, C, _ = plant.ports[name]
+        mix = np.random.default_rng(0).uniform(0.5, 1.5, B.shape[1]) / abs(B).max(axis=0).clip(
+            1e-300
+        )
+        ports = Ports((B @ mix)[:, None], C[:0], np.zeros((0, 1)))
+        scout = replace(plant, ports={name: ports})
+        problem = Problem(
+            "scout", "lyapunov", name, *family_weights("lyapunov", ports.D), True, True
+        )
+        options = Options(_SCOUT_TOL, _SCOUT_STEPS, threads=self.options.threads, check=False)
+        shifts = Replay(list(cache.kept)) if cache.kept else "auto"
+        options = options.updated({"shifts": shifts}, run.earlier.models, {})
+        record = Record({}, {}, dict.fromkeys("PQ", scout))
+        counted = cache.counted
+        try:
+            hunt = Run(record, {"scout": problem}, options, dict.fromkeys("PQ", cache), Clock({}))
+            hunt.iterate()
+            hunt.conclude()
+        finally:
+            cache.counted = counted
+
+    def release(self) -> None:
+        for cache in self.caches.values():
+            cache.release()
+
+    def reached(self, error: BaseException) -> Record | None:
+        self.release()
+        if self.run is not None:
+            with suppress(MemoryError):
+                is_verdict = isinstance(error, SolveError)
+                record = self.run.record(after_interruption=not is_verdict)
+                if isinstance(error.__context__, UnstableError):
+                    # However small its residual, no solution holds for a pole that it missed.
+                    reports = {x: replace(y, converged=False) for x, y in record.reports.items()}
+                    record = replace(record, reports=reports)
+                return record
+        return self.earlier if self.earlier.tracks else None
+
+
+def _require_stable(plants: dict[str, Plant], problems: dict[str, Problem]) -> None:
+    """For a plant whose unstable poles an earlier run has found."""
+    for problem in problems.values():
+        for plant in (plants[name] for name in problem.side):
+            if len(plant.modes) and not problem.allows_unstable:
+                pole = complex(plant.modes.poles[np.argmax(plant.modes.poles.real)])
+                raise NoSolutionError(
+                    f"{problem.name}: the system is not stable: (A, E) has the eigenvalue "
+                    + plant.time.describe(pole)
+                )

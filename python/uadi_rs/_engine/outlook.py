@@ -1,0 +1,46 @@
+"""Whether more steps can help."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._adi.track import Track
+
+#: Steps over which a trend counts.
+TREND = 60
+#: Shifts that are damped less than this each serve one mode alone.
+_LIGHTLY_DAMPED = 0.01
+#: A run is hopeless if its trend needs this many times the steps that it has left.
+_HOPELESS = 4.0
+#: Fewer than one digit in this many steps is slow.
+_SLOW_STEPS = 10
+
+
+def is_slow(track: Track) -> bool:
+    history = track.history
+    return len(history) > _SLOW_STEPS and not history[-1] <= 0.1 * history[-1 - _SLOW_STEPS]
+
+
+def _digits_gained(track: Track) -> float:
+    """Over the last steps, by the best residual so far, since that of one step jumps about."""
+    before, now = min(track.history[:-TREND], default=1.0), min(track.history, default=1.0)
+    return math.log10(max(before, 1e-300) / max(now, 1e-300))
+
+
+def has_stalled(track: Track) -> bool:
+    return len(track.history) > TREND and _digits_gained(track) < 0.1
+
+
+def has_no_low_rank(track: Track, tol: float, steps_left: int) -> bool:
+    """Whether each step removes one of very many lightly damped modes."""
+    side = track.side
+    # A basis that can still fill the whole space converges suddenly when it does.
+    if side.steps < 2 * TREND or side.n <= side.m * (side.steps + steps_left):
+        return False
+    shifts = np.array(side.shifts[-TREND // 2 :])
+    if np.median(abs(shifts.real) / abs(shifts)) > _LIGHTLY_DAMPED:
+        return False
+    digits_needed = math.log10(max(min(track.history), tol) / tol)
+    return digits_needed * TREND > _HOPELESS * max(steps_left, TREND) * _digits_gained(track)

@@ -1,0 +1,158 @@
+"""Where the outputs are probed: at rest alone if that is enough, and else at every time scale."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._adi.probes import Probes
+from .._adi.side import Side
+from .._base.arrays import Array
+from .._base.linalg import norm2
+from .._pencil.cache import FactorCache
+from .._pencil.eigen import BREAKDOWNS
+from .._pencil.plant import Plant
+from .._pencil.precision import solves_for
+from .._pencil.solver import Factors
+
+#: If the error at rest can exceed the relative residual by more than this, units are mixed, and
+#: one probe says nothing of other time scales.
+_OBLIQUE = 3e3
+#: The ratio of neighbouring points. A pole is then within a factor of six, or ten, of one.
+_SPACING, _SPACING_WHEN_DEAR = 31.0, 101.0
+#: Where a solve at zero is impossible or slow, the lowest point is this share of the usual rate.
+_NEARLY_ZERO = 1e-10
+_INVERSE_ITERATIONS = 8
+#: More outputs than this are mixed at random into so many, unless a feedback needs them all.
+_MOST_OUTPUTS = 16
+_STATE_OUTPUTS = 2
+
+
+class Prober:
+    """Gives the sides of a run their probes. Those of one plant share the factorizations."""
+
+    def __init__(
+        self, sides: dict[str, Side], caches: dict[str, FactorCache], with_feedback: set[str]
+    ) -> None:
+        self._sides, self._caches, self._with_feedback = sides, caches, with_feedback
+
+    def ensure(self, side: Side, *, deep: bool = False) -> Probes:
+        """The probes of `side`; with `deep`, or where one does not suffice, at all time scales."""
+        cache = self._caches[side.name]
+        group = [
+            x for x in self._sides.values() if x.plant is side.plant and (x.steps or x is side)
+        ]
+        for member in group:
+            if member.probes and self._needs_all(member) and len(member.probes.C) != len(member.C):
+                member.probes = None
+        deep = deep or cache.checker.is_cheap or side.plant.pencil.is_uneven
+        if side.probes is None or (deep and side.probes.slowest is None):
+            point, factors = self.at_rest(side)
+            for member in (x for x in group if x.probes is None):
+                C = self._outputs(member, factors)
+                member.probes = Probes(C, [point], [_adjoint(member, factors, C)])
+            assert side.probes is not None
+            if deep or any(x.probes and x.probes.obliquity(x.B) > _OBLIQUE for x in group):
+                self._deepen(group, slowest_pole(side, factors))
+        return side.probes
+
+    def _needs_all(self, side: Side) -> bool:
+        return side.name in self._with_feedback or bool(len(side.lead) and len(side.C))
+
+    def at_rest(self, side: Side) -> tuple[float, Factors]:
+        """The lowest point, and the factorization there."""
+        plant, cache = side.plant, self._caches[side.name]
+        solves, near = 2 * solves_for(len(side.C)), _NEARLY_ZERO * plant.pencil.rates[0]
+        if not plant.modes.floor and (cache.checker.is_cheap or _factors_at_zero(plant)):
+            try:
+                factors = cache.for_check(0j, solves)
+                if cache.checker.is_cheap:
+                    factors.solve(np.ones((side.n, 1)))
+                return 0.0, factors
+            except BREAKDOWNS:
+                pass
+        point = plant.modes.floor or near
+        return point, cache.for_check(complex(-point), solves)
+
+    def _outputs(self, side: Side, factors: Factors) -> Array:
+        random = np.random.default_rng(0)
+        if self._needs_all(side) or (side.C.any() and len(side.C) <= _MOST_OUTPUTS):
+            return side.C
+        if side.C.any():
+            return np.asarray(random.standard_normal((_MOST_OUTPUTS, len(side.C))) @ side.C)
+        # Without outputs, each state counts against its own size. A state that is smaller than
+        # the spread of the data can explain is small in any units, and counts for less.
+        at_rest = side.lead.stable(factors.solve(side.B, side.is_dual))
+        moving = side.combine(random.standard_normal((side.width, 2)))
+        sizes = sum(abs(x).max(axis=1) / (abs(x).max() or 1.0) for x in (at_rest, moving))
+        rows = abs(side.B).max(axis=1)
+        spread = side.plant.pencil.spread * rows.max() / rows[rows > 0].min(initial=np.inf)
+        floor = 1 / min(max(spread, 1.0), 1e16)
+        C = random.standard_normal((_STATE_OUTPUTS, side.n)) / np.maximum(sizes, floor)
+        if side.plant.infinite is None:
+            return np.asarray(C)
+        return np.asarray(side.times_e(C.T * _inverse_row_sizes(side), transposed=True).T)
+
+    def _deepen(self, group: list[Side], slowest: float) -> None:
+        shallow = [side for side in group if side.probes and side.probes.slowest is None]
+        plant, cache = group[0].plant, self._caches[group[0].name]
+        spacing = _SPACING if cache.checker.is_cheap else _SPACING_WHEN_DEAR
+        shifts = [abs(shift) for side in group for shift in side.shifts]
+        fastest = min(max([plant.pencil.rates[1], slowest, *shifts]), plant.fastest)
+        count = math.ceil(math.log(max(fastest / slowest, 1.0), spacing)) + 1
+        for point in 0.7 * slowest * spacing ** np.arange(count):
+            point = -plant.usable(complex(-point)).real
+            try:
+                factors = cache.for_check(complex(-point), 2)
+                for side in shallow:
+                    assert side.probes is not None
+                    old, new = side.probes, _adjoint(side, factors, side.probes.C)
+                    side.probes = Probes(old.C, [*old.points, point], [*old.adjoints, new])
+            except BREAKDOWNS:
+                continue
+        for side in shallow:
+            assert side.probes is not None
+            side.probes = replace(side.probes, slowest=slowest)
+
+
+def _inverse_row_sizes(side: Side) -> Array:
+    E = side.plant.pencil.mass
+    sizes = abs(E.T if side.is_dual else E) @ np.ones((side.n, 1))
+    return np.asarray(1 / np.where(sizes > 0, sizes, np.inf))
+
+
+def _factors_at_zero(plant: Plant) -> bool:
+    """Whether A alone keeps the fast factorization, which it does not if E must fill its diagonal."""
+    pencil = plant.pencil
+    if pencil.structure is not None:
+        return True
+    return not ((pencil.A.diagonal() == 0) & (pencil.mass.diagonal() != 0)).any()
+
+
+def _adjoint(side: Side, factors: Factors, C: Array) -> Array:
+    """(sE − A)⁻' C', on the stable part."""
+    return np.asarray(-side.lead.stable(factors.solve(C.T, not side.is_dual), adjoint=True))
+
+
+def slowest_pole(side: Side, factors: Factors) -> float:
+    """About the distance from the point of `factors` to the nearest stable pole."""
+    pencil = side.plant.pencil
+    scales = pencil.scales(pencil.rates[0])[not side.is_dual]
+    x, growth = scales * np.random.default_rng(0).standard_normal((side.n, 1)), []
+    try:
+        for _ in range(_INVERSE_ITERATIONS):
+            x = side.lead.stable(factors.solve(side.times_e(x), side.is_dual))
+            growth.append(norm2(x / scales))
+            x = x / growth[-1]
+        # A mean, since a complex pair turns x between units of very different size.
+        rate = float(np.exp(-np.log(growth[-4:]).mean()))
+    except BREAKDOWNS:
+        rate = 0.0
+    lead = abs(side.lead.modes.poles)
+    rate = min(
+        rate if 0 < rate < np.inf else np.inf,
+        lead[lead > side.lead.modes.floor].min(initial=np.inf),
+    )
+    return float(min(rate, max(pencil.rates[1], side.lead.modes.floor)))

@@ -1,0 +1,1 @@
+"""The seam: every kind of system becomes a stable, regular pencil with working ports."""

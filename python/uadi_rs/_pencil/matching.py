@@ -1,0 +1,82 @@
+"""Orders of the rows that put large entries on the diagonal.
+
+Our factorization exchanges no rows. It orders a zero diagonal after a neighbour that fills it,
+which suits a saddle point. Rows that are simply out of order have to be sorted first.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._base.arrays import Matrix
+from .pencil import Pencil
+
+#: Weights are logarithms in whole sixteenths, on which SciPy's matching cannot cycle.
+_RESOLUTION = 16
+
+
+def candidates(pencil: Pencil) -> list[str]:
+    """The names of the row orders that are worth trying, the likeliest first."""
+    if pencil.E is None:
+        return ["given"]
+    has_mass = pencil.E.diagonal() != 0
+    if has_mass.all():
+        return ["given"]
+    zero = np.flatnonzero(~has_mass & (pencil.A.diagonal() == 0))
+    A, E = sp.csr_array(pencil.A), sp.csr_array(pencil.E)
+    if np.diff(E.indptr)[~has_mass].any():
+        return ["mass first", "largest", "given"]
+    is_saddle = not ((A[zero] != 0) != (A[:, zero].T != 0)).nnz
+    return ["given", "largest"] if is_saddle else ["largest", "given"]
+
+
+def row_order(pencil: Pencil, name: str) -> Any:
+    """The row to put in each place, or None to leave them as they are."""
+    if name == "given":
+        return None
+    A, E = abs(sp.csr_array(pencil.A)), abs(sp.csr_array(pencil.mass))
+    return _mass_first(A, E) if name == "mass first" else _largest(A + pencil.rates[0] * E)
+
+
+def _largest(sizes: Matrix) -> Any:
+    """The order with the largest product on the diagonal, or None if each has a zero there."""
+    from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+
+    sizes = sp.csr_array(sizes)
+    sizes.eliminate_zeros()
+    if sizes.shape[0] != sizes.shape[1] or not sizes.nnz:
+        return None
+    logarithms = np.log(sizes.data)
+    costs = 1 + np.round(_RESOLUTION * (logarithms.max() - logarithms))
+    pattern = sizes.indices.astype(np.int32), sizes.indptr.astype(np.int32)
+    try:
+        rows, columns = min_weight_full_bipartite_matching(
+            sp.csr_array((costs, *pattern), sizes.shape)
+        )
+    except ValueError:
+        return None
+    return rows[np.argsort(columns)]
+
+
+def _mass_first(A: Matrix, E: Matrix) -> Any:
+    """Each differential row with its state, and then each constraint with its multiplier."""
+    ones = np.ones(A.shape[0])
+    has_row, has_column = E @ ones > 0, ones @ E > 0
+    rows, columns = np.flatnonzero(has_row), np.flatnonzero(has_column)
+    inner = _largest(E[rows][:, columns])
+    if inner is None:
+        return None
+    order, rows = np.empty(len(ones), int), rows[inner]
+    order[columns] = rows
+    other_rows, others = np.flatnonzero(~has_row), np.flatnonzero(~has_column)
+    if len(others):
+        pivots = (A + E)[rows][:, columns].diagonal()
+        through = A[other_rows][:, columns] @ sp.diags_array(1 / pivots) @ A[rows][:, others]
+        outer = _largest(A[other_rows][:, others] + through)
+        if outer is None:
+            return None
+        order[others] = other_rows[outer]
+    return order

@@ -1,0 +1,97 @@
+"""A model as plain, checked matrices. The public classes wrap it, and all floors pass it on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._base.arrays import Array, Matrix
+from .._errors import InputError
+
+
+class Structure(NamedTuple):
+    """`M q'' + damping q' + K q`"""
+
+    M: Matrix
+    damping: Matrix
+    K: Matrix
+
+
+class Ports(NamedTuple):
+    """How one side is driven and seen. On side Q they are C', B' and D'."""
+
+    B: Array
+    C: Array
+    D: Array
+
+    @property
+    def dual(self) -> Ports:
+        return Ports(self.C.T, self.B.T, self.D.T)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """`E x' = A x + B u`, `y = C x + D u`; with `dt`, the left side is the next state."""
+
+    A: Matrix
+    B: Array
+    C: Array
+    D: Array
+    #: None for the identity.
+    E: Matrix | None = None
+    dt: float | None = None
+    #: The second-order form, if x is `[q; q']`.
+    structure: Structure | None = None
+
+    @property
+    def n(self) -> int:
+        return len(self.B)
+
+    @property
+    def m(self) -> int:
+        return int(self.B.shape[1])
+
+    @property
+    def p(self) -> int:
+        return len(self.C)
+
+    @property
+    def ports(self) -> Ports:
+        return Ports(self.B, self.C, self.D)
+
+    @property
+    def mass(self) -> Matrix:
+        """E as a matrix, also where it is the identity."""
+        return sp.eye_array(self.n, format="csc") if self.E is None else self.E
+
+    @property
+    def dual(self) -> Model:
+        return Model(self.A.T, *self.ports.dual, None if self.E is None else self.E.T, self.dt)
+
+    def require_outputs(self, purpose: str) -> None:
+        if not self.p:
+            raise InputError(f"{purpose} needs C, but the system has none")
+
+    def require_continuous(self, purpose: str) -> None:
+        if self.dt:
+            raise InputError(f"{purpose} is not defined for a discrete-time system")
+
+
+def first_order(structure: Structure, B: Array, C: Array, Cv: Array, D: Array) -> Model:
+    """In the states `x = [q; q']`."""
+    M, damping, K = map(sp.csc_array, structure)
+    identity = sp.eye_array(len(B), format="csc")
+    A = sp.block_array([[None, identity], [-K, -damping]], format="csc")
+    E = sp.block_diag([identity, M], format="csc")
+    for matrix in (A, E):
+        matrix.sum_duplicates()
+    is_dense = not (sp.issparse(structure.M) or sp.issparse(structure.K))
+    kept = Structure(*(map(dense, structure) if is_dense else (M, damping, K)))
+    return Model(A, np.vstack([0 * B, B]), np.hstack([C, Cv]), D, sp.csc_array(E), None, kept)
+
+
+def dense(matrix: Matrix) -> Array:
+    return np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix)

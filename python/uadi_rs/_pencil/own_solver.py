@@ -1,0 +1,216 @@
+"""Our own solver, for a pencil as it stands and for one that comes from a structure."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import _native
+from .._base.arrays import Array, Matrix
+from . import matching, solver
+from .model import Structure
+from .pencil import Pencil, native_pencil
+from .precision import NativeFactors, PrecisionChooser, in_enough_precision
+from .solver import FEW_USES, BreakdownError, Factors, Solver, Step, UserSolver
+
+#: A run comes back to a real shift about this often, if there is room for the usual number of them.
+_MANY_USES, _USUALLY_KEPT = 11, 4
+#: A factorization of this many operations, with as many entries moved, takes a few milliseconds.
+_CHEAP_OPERATIONS = 3e7
+
+
+def solver_for(pencil: Pencil, threads: int, linear_solver: Any = None) -> Solver:
+    if linear_solver is not None:
+        return UserSolver(pencil, threads, linear_solver)
+    return (DirectSolver if pencil.structure is None else QuadraticSolver)(pencil, threads)
+
+
+def factor_matrix(matrix: Matrix, threads: int) -> Factors:
+    """The factors of one matrix in canonical form."""
+    return DirectSolver(Pencil(matrix, None, threads), threads).factor(0j)
+
+
+class _OwnSolver(Solver):
+    @property
+    @abstractmethod
+    def chooser(self) -> PrecisionChooser: ...
+
+    def analyse(self) -> None:
+        self.chooser  # noqa: B018
+
+    @property
+    def repeated(self) -> int:
+        return self.chooser.repeated if "chooser" in vars(self) else 0
+
+    def release(self) -> None:
+        if "chooser" in vars(self):
+            self.chooser.analysis.release()
+
+    def fit_budget(self, kept: list[Any]) -> bool:
+        return bool(sum(factors.bytes for factors in kept) <= solver.REUSE_BUDGET)
+
+    def expected_uses(self, shift: complex) -> int:
+        is_crowded = _USUALLY_KEPT * self.chooser.bytes_in_double(shift) > solver.REUSE_BUDGET
+        return FEW_USES if shift.imag or is_crowded else _MANY_USES
+
+    def relative_cost(self, columns: int) -> float:
+        analysis, n = self.chooser.analysis, self.chooser.n
+        entries = analysis.factor_entries
+        triangles = 1 if analysis.stored_entries == n + entries else 2
+        # In operations of a dense product. Entries moved through memory cost many of those.
+        factorization = analysis.operations + 250 * triangles * max(0, entries - n)
+        solve = entries * (30 + 10 * columns) + self.pencil.native.entries * (40 + 20 * columns)
+        # The constant keeps small models, which are quick anyway, from trading rank for time.
+        return factorization / (solve + 300 * self.pencil.n * columns + 2e8)
+
+    @property
+    def is_cheap(self) -> bool:
+        analysis = self.chooser.analysis
+        return analysis.operations + 250 * analysis.stored_entries < _CHEAP_OPERATIONS
+
+
+class DirectSolver(_OwnSolver):
+    """`L D U'` of `A + shift·E`, with the rows in the first order that needs no pivoted LU."""
+
+    def _untried(self) -> list[str]:
+        orderings = self.pencil.orderings
+        if "untried" not in orderings:
+            names = matching.candidates(self.pencil)
+            # If none does better than the first, that one is the last to be tried.
+            orderings["untried"] = names + names[:1] * (len(names) > 1)
+        return list(orderings["untried"])
+
+    @cached_property
+    def chooser(self) -> PrecisionChooser:
+        pencil, name = self.pencil, self._untried()[0]
+        if name not in pencil.orderings:
+            rows = matching.row_order(pencil, name)
+            native = pencil.native
+            if rows is not None:
+                A, E = (sp.csr_array(x)[rows].tocsc() for x in (pencil.A, pencil.mass))
+                native = native_pencil(A, E, self.threads)
+            pencil.orderings[name] = rows, _native.Analysis(native, self.threads)
+        self._rows, analysis = pencil.orderings[name]
+        return PrecisionChooser(analysis, pencil.n, self.threads)
+
+    def factor(self, shift: complex, expected_solves: float = math.inf) -> Factors:
+        if self.chooser.has_pivoted and len(self._untried()) > 1:
+            self.pencil.orderings["untried"] = self._untried()[1:]
+            del self.chooser
+        factors = self.chooser.factor(shift, expected_solves)
+        return factors if self._rows is None else _SortedFactors(factors, self._rows)
+
+    def advance(self, steps: list[Step]) -> None:
+        """In one native call, which solves for both sides at once and copies nothing."""
+        if not all(isinstance(step.factors, NativeFactors) for step in steps):
+            return super().advance(steps)
+        widths = [step.basis.width for step in steps]
+
+        def untaken() -> list[Step]:
+            return [x for x, width in zip(steps, widths, strict=True) if x.basis.width == width]
+
+        def take() -> None:
+            _native.advance([(x.basis, x.shift, x.factors.native) for x in untaken()], self.threads)
+
+        try:
+            in_enough_precision([(step.factors, step.columns) for step in steps], take)
+        except self.breakdowns:
+            raise BreakdownError(untaken()) from None
+
+
+@dataclass(frozen=True)
+class _Wrapped:
+    inner: NativeFactors
+
+    @property
+    def bytes(self) -> int:
+        return self.inner.bytes
+
+
+@dataclass(frozen=True)
+class _SortedFactors(_Wrapped):
+    rows: Any
+
+    def solve(self, b: Any, trans: bool = False) -> Any:
+        if not trans:
+            return self.inner.solve(b[self.rows])
+        in_order = self.inner.solve(b, True)
+        x = np.empty_like(in_order)
+        x[self.rows] = in_order
+        return x
+
+
+class QuadraticSolver(_OwnSolver):
+    """For `x = [q; q']`, a solve needs only `Π = α² M − α damping + K`, which has half the size
+    and keeps their symmetry."""
+
+    @cached_property
+    def _aligned(self) -> tuple[Any, Any, list[Array]]:
+        """The pattern that M, damping and K share, and their values on it."""
+        if "aligned" not in self.pencil.orderings:
+            assert self.pencil.structure is not None
+            matrices, n = list(map(sp.csc_array, self.pencil.structure)), self.pencil.n // 2
+            union = sp.csc_array(sum(map(abs, matrices), sp.eye_array(n, format="csc")))
+            union.sum_duplicates()
+
+            def keys(x: Any) -> Any:
+                return np.repeat(np.arange(n, dtype=np.int64) * n, np.diff(x.indptr)) + x.indices
+
+            values, places = np.zeros((3, union.nnz)), keys(union)
+            for row, matrix in zip(values, matrices, strict=True):
+                row[np.searchsorted(places, keys(matrix))] = matrix.data
+            pattern = (x.astype(np.int32) for x in (union.indptr, union.indices))
+            self.pencil.orderings["aligned"] = (*pattern, list(values))
+        aligned: tuple[Any, Any, list[Array]] = self.pencil.orderings["aligned"]
+        return aligned
+
+    def _native(self, real: Array, imaginary: Array) -> _native.Pencil:
+        starts, rows, _ = self._aligned
+        parts = (starts, rows, real), (starts, rows, imaginary)
+        return _native.Pencil(len(starts) - 1, *parts, self.threads)
+
+    @cached_property
+    def chooser(self) -> PrecisionChooser:
+        orderings, (M, damping, K) = self.pencil.orderings, self._aligned[2]
+        if "quadratic" not in orderings:
+            native = self._native(K, abs(M) + abs(damping))
+            orderings["quadratic"] = _native.Analysis(native, self.threads)
+        return PrecisionChooser(orderings["quadratic"], self.pencil.n // 2, self.threads)
+
+    def factor(self, shift: complex, expected_solves: float = math.inf) -> Factors:
+        (M, damping, K), square = self._aligned[2], shift * shift
+        real = square.real * M - shift.real * damping + K
+        imaginary = square.imag * M - shift.imag * damping
+        if not (np.isfinite(real).all() and np.isfinite(imaginary).all()):
+            raise OverflowError("the shift is too large")
+        # Π is the native pencil (Re Π, Im Π) at the shift j.
+        values = self._native(real, imaginary)
+        inner = self.chooser.factor(1j if shift.imag else 0j, expected_solves, values)
+        assert self.pencil.structure is not None
+        return _QuadraticFactors(inner, self.pencil.structure, shift if shift.imag else shift.real)
+
+
+@dataclass(frozen=True)
+class _QuadraticFactors(_Wrapped):
+    structure: Structure
+    shift: complex
+
+    def solve(self, b: Any, trans: bool = False) -> Any:
+        (f, g), (M, damping, _), alpha = np.vsplit(b, 2), self.structure, self.shift
+        if trans:
+            y = self.inner.solve(alpha * g - f, True)
+            return np.vstack([g - alpha * _times(M.T, y) + _times(damping.T, y), y])
+        x = self.inner.solve(alpha * _times(M, f) - _times(damping, f) - g)
+        return np.vstack([x, f - alpha * x])
+
+
+def _times(matrix: Any, x: Any) -> Any:
+    """Without a complex copy of the matrix."""
+    block = np.ascontiguousarray(x)
+    return np.ascontiguousarray(matrix @ block.view(np.float64)).view(block.dtype)

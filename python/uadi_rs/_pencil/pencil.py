@@ -1,0 +1,125 @@
+"""The pair (A, E) that ADI works on."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from .. import _native
+from .._base.arrays import Array, Matrix
+from .._errors import InputError
+from .model import Structure
+
+#: Rows whose sizes differ by more than this are in mixed units, or stand for penalties.
+_UNEVEN = 1e7
+#: Enough sweeps of Ruiz's iteration, which halves the exponents each time, for 30 decades.
+_SWEEPS = 8
+
+
+def native_pencil(A: Matrix, E: Matrix | None, threads: int) -> _native.Pencil:
+    """The pencil of two matrices in canonical form."""
+
+    def arrays(matrix: Matrix) -> tuple[NDArray[np.int32], NDArray[np.int32], Array]:
+        csc = matrix if sp.issparse(matrix) and matrix.format == "csc" else sp.csc_array(matrix)
+        if max(csc.nnz, csc.shape[0]) >= 2**30:
+            raise InputError("A and E together have more than 2^30 entries")
+        starts, rows = (np.ascontiguousarray(x, np.int32) for x in (csc.indptr, csc.indices))
+        return starts, rows, np.ascontiguousarray(csc.data)
+
+    return _native.Pencil(A.shape[0], arrays(A), None if E is None else arrays(E), threads)
+
+
+class Pencil:
+    """A and E, their products, and what all runs on them can share."""
+
+    def __init__(
+        self, A: Matrix, E: Matrix | None, threads: int, structure: Structure | None = None
+    ) -> None:
+        self.A, self.E, self.structure, self.n = A, E, structure, int(A.shape[0])
+        self._threads = threads
+        #: The orderings that our solver has made, by name, so that no later run makes them again.
+        self.orderings: dict[str, Any] = {}
+
+    @cached_property
+    def native(self) -> _native.Pencil:
+        return native_pencil(self.A, self.E, self._threads)
+
+    @property
+    def mass(self) -> Matrix:
+        """E as a matrix, also where it is the identity."""
+        return sp.eye_array(self.n, format="csc") if self.E is None else self.E
+
+    def matrices(self, transposed: bool) -> tuple[Matrix, Matrix | None]:
+        if not transposed:
+            return self.A, self.E
+        return self.A.T, None if self.E is None else self.E.T
+
+    def times_a(self, x: Any, transposed: bool = False, threads: int = 1) -> Any:
+        return self._multiply(x, False, transposed, threads)
+
+    def times_e(self, x: Any, transposed: bool = False, threads: int = 1) -> Any:
+        return x if self.E is None else self._multiply(x, True, transposed, threads)
+
+    def _multiply(self, x: Any, mass: bool, transposed: bool, threads: int) -> Any:
+        block = np.ascontiguousarray(x)
+        if not block.size:
+            return block
+        product = self.native.multiply(block.view(np.float64), mass, transposed, threads)
+        return product.view(block.dtype)
+
+    @cached_property
+    def _row_sizes(self) -> tuple[Array, Array]:
+        ones = np.ones(self.n)
+        return abs(self.A) @ ones, ones if self.E is None else abs(self.E) @ ones
+
+    @cached_property
+    def rates(self) -> tuple[float, float]:
+        """The usual and the largest ratio of a row of A to that of E. The second is rarely much
+        below the fastest pole, though mixed units can put it far above."""
+        of_a, of_e = self._row_sizes
+        both = (of_a > 0) & (of_e > 0)
+        if not both.any():
+            rate = float(of_a.max() / of_e.max()) if of_a.any() and of_e.any() else 1.0
+            return rate, rate
+        ratios = of_a[both] / of_e[both]
+        return float(np.exp(np.log(ratios).mean())), float(ratios.max())
+
+    @cached_property
+    def spread(self) -> float:
+        """The largest ratio between two rows, or two columns, of A or of E."""
+        ones = np.ones(self.n)
+        sizes = [*self._row_sizes, *(ones @ abs(x) for x in (self.A, self.E) if x is not None)]
+        return max((float(x.max() / x[x > 0].min()) for x in sizes if x.any()), default=1.0)
+
+    @property
+    def is_uneven(self) -> bool:
+        return self.spread > _UNEVEN
+
+    def scales(self, rate: float) -> tuple[Array, Array]:
+        """Columns r and c with which the rows and columns of `r (|A| + rate |E|) c'` have about
+        the same size. They are ones unless the pencil is uneven."""
+        rows, columns = np.ones((2, self.n))
+        if self.is_uneven:
+            sizes = abs(sp.csr_array(self.A)) + rate * abs(sp.csr_array(self.mass))
+            for _ in range(_SWEEPS):
+                of_rows, of_columns = rows * (sizes @ columns), columns * (rows @ sizes)
+                rows = rows / np.sqrt(np.where(of_rows > 0, of_rows, 1.0))
+                columns = columns / np.sqrt(np.where(of_columns > 0, of_columns, 1.0))
+        return rows[:, None], columns[:, None]
+
+    @cached_property
+    def is_dissipative(self) -> bool:
+        """Whether diagonal dominance of `A + A'` rules out an unstable pole, given that a
+        symmetric E with a positive diagonal is a mass matrix, and so semidefinite."""
+        A, E = sp.csc_array(self.A), self.mass
+        if not self.native.symmetric:
+            if self.E is not None and (sp.csc_array(E) != sp.csc_array(E.T)).nnz:
+                return False
+            A = A + A.T
+        diagonal = A.diagonal()
+        excess = abs(A) @ np.ones(self.n) + 2 * diagonal
+        return bool((excess <= -1e-12 * diagonal).all() and (E.diagonal() > 0).all())

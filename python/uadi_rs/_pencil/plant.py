@@ -1,0 +1,129 @@
+"""The seam. `prepare` turns any model into what ADI needs: a regular pencil, with working ports.
+
+Nothing above asks what kind of model it has. A new kind is one more step in `prepare`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._errors import InputError, NoSolutionError
+from .cache import FactorCache
+from .infinite import InfinitePart, realization, split
+from .mass import is_singular_mass
+from .model import Model, Ports
+from .modes import Modes
+from .own_solver import factor_matrix, solver_for
+from .pencil import Pencil
+from .small import in_parallel
+from .solver import is_solver_instance
+from .time import Continuous, Discrete, time_of
+
+#: A shift keeps this relative distance from the mirror image of an unstable pole.
+_CLEARANCE = 0.01
+#: With a singular E, no shift lies further above the finite poles than this.
+_HEADROOM = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    """A model, ready for ADI."""
+
+    #: In the user's terms, for projections and for checks against the full model.
+    model: Model
+    pencil: Pencil
+    #: For each side, on the working pencil, and without the infinite poles.
+    ports: dict[str, Ports]
+    #: The poles that are not stable, as far as they have been found.
+    modes: Modes
+    infinite: InfinitePart | None = None
+    time: Continuous = field(default_factory=Continuous)
+
+    @staticmethod
+    def as_given(model: Model, threads: int, pencil: Pencil | None = None) -> Plant:
+        """Before any preparation, which is all that a regular model in continuous time needs."""
+        time, ports = time_of(model), {"P": model.ports, "Q": model.ports.dual}
+        return Plant(
+            model, pencil or time.pencil(model, threads), ports, Modes.none(model.n), None, time
+        )
+
+    def cache(self, threads: int, linear_solver: Any = None) -> FactorCache:
+        if is_solver_instance(linear_solver) and self.pencil.A is not self.model.A:
+            raise InputError("in discrete time, linear_solver must be a class, not an instance")
+        return FactorCache(solver_for(self.pencil, threads, linear_solver))
+
+    def given_ports(self, side: str) -> Ports:
+        """The ports of the finite part, in the user's own time."""
+        ports = self.model.ports if self.infinite is None else self.ports["P"]
+        return ports if side == "P" else ports.dual
+
+    def with_polynomial(self, reduced: Model) -> Model:
+        """A small model of the finite part, with the states that an improper G needs."""
+        if self.infinite is None or self.infinite.is_proper:
+            return reduced
+        return in_parallel([reduced, realization(self.infinite.slopes)])
+
+    def feedthrough(self, side: str) -> Array:
+        """The D of the equations: the user's, with the constant part of a singular E."""
+        return self.given_ports(side).D
+
+    def times_given(self, x: Array, *, mass: bool, transposed: bool = False) -> Array:
+        """A product with the user's own E or A."""
+        if self.pencil.A is self.model.A:
+            times = self.pencil.times_e if mass else self.pencil.times_a
+            return np.asarray(times(x, transposed))
+        matrix = self.model.mass if mass else self.model.A
+        return np.asarray((matrix.T if transposed else matrix) @ x)
+
+    @property
+    def fastest(self) -> float:
+        """A bound on the poles where one is needed, which is with a singular E."""
+        return np.inf if self.infinite is None else self.infinite.fastest
+
+    def usable(self, shift: complex) -> complex:
+        """The nearest shift at which a solve loses no accuracy."""
+        size, poles = abs(shift), self.modes.poles
+        if size > _HEADROOM * self.fastest:
+            shift *= _HEADROOM * self.fastest / size
+        elif size < self.modes.floor:
+            shift = complex(-self.modes.floor)
+        while (abs(poles + shift) < _CLEARANCE * abs(poles)).any():
+            shift -= _CLEARANCE * abs(shift)
+        return shift
+
+
+def prepare(
+    plant: Plant, cache: FactorCache, meanwhile: Callable[[], object] = lambda: None
+) -> Plant:
+    """Take out the infinite poles, and map discrete time. `meanwhile` may run beside a test of E."""
+    model, pencil, threads = plant.model, plant.pencil, cache.solver.threads
+    if isinstance(plant.time, Discrete):
+        return replace(plant, ports=_mapped_ports(plant, plant.time, threads))
+    if pencil.E is None or not is_singular_mass(pencil.E, threads, meanwhile):
+        return plant
+    finite, infinite = split(cache.checker, model.ports)
+    return replace(plant, ports={"P": finite, "Q": finite.dual}, infinite=infinite)
+
+
+def _mapped_ports(plant: Plant, time: Discrete, threads: int) -> dict[str, Ports]:
+    model, mass = plant.model, plant.pencil.mass
+    if model.E is not None and is_singular_mass(model.E, threads):
+        raise InputError("in discrete time E must be invertible, but it is singular")
+    if is_singular_mass(mass, threads):
+        raise NoSolutionError(
+            "the system is not stable: it has a pole at z = −1, the one place on the unit circle "
+            "that cannot be handled. Negating A and B moves it to z = 1, with the same solutions "
+            "and gains"
+        )
+    factors = factor_matrix(mass, threads)
+    B, C, _ = model.ports
+    seen = factors.solve(C.T, True) if model.p else C.T
+    return {
+        "P": time.ports(model.ports, seen, model.mass),
+        "Q": time.ports(model.ports.dual, factors.solve(B), model.mass.T),
+    }

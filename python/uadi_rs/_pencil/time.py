@@ -1,0 +1,114 @@
+"""Continuous and discrete time. ADI is continuous, so discrete models go through Cayley's map.
+
+With `z = (1 + s)/(1 − s)`, the pencil `(A − E, A + E)/√2` and the same B have the same Gramian.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._base.arrays import Array, format_pair
+from .._errors import InputError
+from .model import Model, Ports
+from .pencil import Pencil
+
+Weights = tuple[Array, Array, Array]
+_ROOT_TWO = math.sqrt(2)
+
+
+class Continuous:
+    """The user's terms are ADI's own."""
+
+    boundary = "the imaginary axis"
+    at_rest = "zero"
+
+    def pencil(self, model: Model, threads: int) -> Pencil:
+        return Pencil(model.A, model.E, threads, model.structure)
+
+    def pole(self, s: Any) -> Any:
+        """The user's variable at ADI's s."""
+        return s
+
+    def frequency(self, omega: Any) -> Any:
+        """The user's frequency at ADI's ω."""
+        return omega
+
+    def describe(self, s: complex) -> str:
+        return format_pair(complex(self.pole(s)))
+
+    def weights(self, weights: Weights, added: Array) -> Weights:
+        """(R, F, Q) for the working ports, whose feedthrough exceeds the user's by `added`."""
+        return weights
+
+    def model(self, A: Array, ports: Ports) -> Model:
+        """A small model of the working pencil, in the user's time."""
+        return Model(A, *ports)
+
+    def working(self, model: Model) -> Model:
+        """The inverse of `model`, for one without E."""
+        return model
+
+
+@dataclass(frozen=True)
+class Discrete(Continuous):
+    dt: float
+    boundary = "the unit circle"
+    at_rest = "z = 1"
+
+    def pencil(self, model: Model, threads: int) -> Pencil:
+        A, E = model.A, model.mass
+        first, second = (sp.csc_array(x / _ROOT_TWO).sorted_indices() for x in (A - E, A + E))
+        return Pencil(first, second, threads)
+
+    def pole(self, s: Any) -> Any:
+        return (1 + s) / (1 - s)
+
+    def frequency(self, omega: Any) -> Any:
+        return 2 * np.arctan(omega) / self.dt
+
+    def ports(self, given: Ports, solved: Array, mass: Any) -> Ports:
+        """For one side, with `solved = Ê⁻' C'` and `mass` that side's own E."""
+        return Ports(given.B, (mass.T @ solved).T, given.D - solved.T @ given.B / _ROOT_TWO)
+
+    def weights(self, weights: Weights, added: Array) -> Weights:
+        """The weights describe two noises, and the added feedthrough mixes one into the other."""
+        (R, F, Q), D = weights, added
+        if not (F.any() or Q.any()):
+            return weights
+        if not F.any():
+            mixed = np.linalg.solve(np.eye(len(Q)) + Q @ D @ R @ D.T, Q)
+            constant = np.linalg.solve(np.eye(len(R)) + R @ D.T @ Q @ D, R)
+            return _symmetric(constant), R @ D.T @ mixed, _symmetric(mixed)
+        try:
+            noise = np.linalg.inv(Q)
+            through = np.eye(len(Q)) + D @ F
+            mixed = np.linalg.inv(through @ noise @ through.T + D @ R @ D.T)
+        except np.linalg.LinAlgError:
+            raise InputError("in discrete time, an equation with F needs an invertible Q") from None
+        cross = F @ noise @ through.T + R @ D.T
+        constant = R + F @ noise @ F.T - cross @ mixed @ cross.T
+        return _symmetric(constant), cross @ mixed, _symmetric(mixed)
+
+    def model(self, A: Array, ports: Ports) -> Model:
+        B, C, D = ports
+        inverse = np.linalg.inv(np.eye(len(A)) - A)
+        root = _ROOT_TWO * inverse
+        return Model(inverse + inverse @ A, root @ B, C @ root, D + C @ inverse @ B, None, self.dt)
+
+    def working(self, model: Model) -> Model:
+        inverse = np.linalg.inv(np.eye(model.n) + model.A)
+        root, (B, C, D) = _ROOT_TWO * inverse, model.ports
+        return Model(inverse @ model.A - inverse, root @ B, C @ root, D - C @ inverse @ B)
+
+
+def _symmetric(matrix: Any) -> Array:
+    return np.asarray(matrix + matrix.T, dtype=np.float64) / 2
+
+
+def time_of(model: Model) -> Continuous:
+    return Discrete(model.dt) if model.dt else Continuous()

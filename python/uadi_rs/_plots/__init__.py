@@ -1,0 +1,1 @@
+"""Figures, on Matplotlib. They are drawn from plain arrays."""

@@ -1,0 +1,157 @@
+"""A reduced model against the full one, at the frequencies where it is likeliest to be wrong."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._base.arrays import Array, ComplexArray
+from .._base.threads import thread_count
+from .._engine.options import Options
+from .._engine.record import Record
+from .._errors import InputError
+from .._pencil import small
+from .._pencil.cache import FactorCache
+from .._pencil.model import Model
+from .._pencil.own_solver import solver_for
+from .._pencil.pencil import Pencil
+from .._pencil.response import Response
+from .parts import equivalent_poles
+
+#: Frequencies of each sort in one check: where the error is predicted to peak, at the reduced
+#: model's resonances, and spread over the spectrum. Each is one factorization of the full model.
+_WHEN_CHEAP, _WHEN_DEAR = (6, 8, 12), (2, 2, 3)
+#: An error within this many times the rounding of G is not the reduction's fault.
+ROUNDINGS = 10.0
+
+#: The error of each reduced response against the full one, in some measure.
+Measure = Callable[[ComplexArray, ComplexArray], Array]
+
+
+def absolute(full: ComplexArray, reduced: ComplexArray) -> Array:
+    return small.gains(full - reduced)
+
+
+def points_at(model: Model, frequencies: Any) -> ComplexArray:
+    """s, or z, for frequencies in rad/s."""
+    s = 1j * np.asarray(frequencies, float)
+    return np.asarray(np.exp(s * model.dt) if model.dt else s)
+
+
+class FullModel:
+    """The frequency response of the full model. It remembers what it has computed."""
+
+    def __init__(self, model: Model, options: Options, pencil: Pencil | None = None) -> None:
+        threads, solver = thread_count(options.threads), options.linear_solver
+        if pencil is None or pencil.A is not model.A:
+            pencil = Pencil(model.A, model.E, threads, model.structure)
+        self.model, self.pencil = model, pencil
+        self.cache = FactorCache(solver_for(pencil, threads, solver))
+        self._response = Response(model, self.cache.for_check)
+        self._known: dict[float, ComplexArray] = {}
+
+    def at(self, frequencies: Any) -> ComplexArray:
+        """NaN at a pole."""
+        for omega in map(float, frequencies):
+            if omega not in self._known:
+                try:
+                    self._known[omega] = self._response(points_at(self.model, [omega]))[0]
+                except InputError:
+                    self._known[omega] = np.full(self.model.D.shape, np.nan, complex)
+        values = [self._known[float(omega)] for omega in frequencies]
+        return np.array(values, complex).reshape(-1, *self.model.D.shape)
+
+    def remember(self, omega: float, value: ComplexArray) -> None:
+        self._known[omega] = value
+
+    @property
+    def frequencies(self) -> Array:
+        """Those that have been computed."""
+        return np.array(sorted(self._known))
+
+    def rounding(self, omega: float) -> float:
+        return self._response.rounding(complex(points_at(self.model, omega)))
+
+    @property
+    def budget(self) -> tuple[int, int, int]:
+        return _WHEN_CHEAP if self.cache.checker.is_cheap else _WHEN_DEAR
+
+
+def spectrum_of(record: Record) -> tuple[float, float]:
+    """The frequencies between which the poles lie, as far as a run has seen them."""
+    plant, sides = record.plants["P"], record.sides.values()
+    sizes = [abs(shift) for side in sides for shift in side.shifts]
+    sizes += [side.probes.slowest for side in sides if side.probes and side.probes.slowest]
+    sizes += [x for x in abs(plant.modes.poles) if x > plant.modes.floor]
+    sizes = sizes or [plant.pencil.rates[0]]
+    low, high = max(min(sizes) / 10, plant.modes.floor), min(10 * max(sizes), plant.fastest)
+    return float(plant.time.frequency(low)), float(plant.time.frequency(max(high, 2 * low)))
+
+
+def frequency_grid(models: list[Model], low: float, high: float) -> Array:
+    """Dense enough to show every peak of these small models between `low` and `high`."""
+    poles = np.concatenate([equivalent_poles(model) for model in models])
+    grid = small.telling_frequencies(poles, low, high)
+    return np.asarray(grid[(grid >= low) & (grid <= high)])
+
+
+@dataclass(frozen=True)
+class Finding:
+    #: The largest error, and where it is.
+    error: float
+    frequency: float
+    #: The part of it that rounding in the full model's own response can explain.
+    rounding: float
+    frequencies: Array
+
+
+def telling_points(
+    full: FullModel, reduced: Model, better: Model, span: tuple[float, float], measure: Measure
+) -> Array:
+    """Where to compare: at rest, near the resonances, across the spectrum, and where a better
+    model of the same system says that the error peaks."""
+    predicted, resonant, spread = full.budget
+    grid = frequency_grid([reduced, better], *span)
+    own, other = (small.response(x, points_at(full.model, grid)) for x in (reduced, better))
+    poles = equivalent_poles(reduced)
+    sharp = poles.imag[poles.imag > 2 * abs(poles.real)]
+    heights = np.interp(sharp, grid, np.nan_to_num(small.gains(own)))
+    places = [
+        grid[small.peaks(measure(other, own))[:predicted]],
+        sharp[np.argsort(-heights)[:resonant]],
+        np.geomspace(*span, spread + 2)[1:-1],
+    ]
+    return np.unique(np.concatenate([[0.0], *places]))
+
+
+def compare(
+    full: FullModel,
+    reduced: Callable[[ComplexArray], ComplexArray],
+    frequencies: Array,
+    measure: Measure,
+    *,
+    allowed: float,
+    usual_gain: float = np.inf,
+    inexactness: float = 0.0,
+) -> Finding:
+    """The largest error of `reduced` at these frequencies.
+
+    Near a pole on the axis, or far up a polynomial, G dwarfs its `usual_gain`, and so does its
+    rounding. Such a point is left out if rounding explains its error. `inexactness` is the share
+    of G that the reduced model may miss for other reasons than truncation.
+    """
+    wanted, found = full.at(frequencies), reduced(points_at(full.model, frequencies))
+    errors, sizes = np.nan_to_num(measure(wanted, found)), small.gains(wanted)
+    for index in np.argsort(-errors):
+        error, omega = float(errors[index]), float(frequencies[index])
+        if error <= allowed:
+            return Finding(error, omega, 0.0, frequencies)
+        # In the method's own measure, by its ratio to the absolute error here.
+        apart = float(absolute(wanted[[index]], found[[index]])[0])
+        rounding = (ROUNDINGS * full.rounding(omega) + inexactness * sizes[index]) * error / apart
+        if not (sizes[index] > ROUNDINGS * usual_gain and error <= allowed + rounding):
+            return Finding(error, omega, rounding, frequencies)
+    return Finding(0.0, 0.0, 0.0, frequencies)

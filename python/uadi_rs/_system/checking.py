@@ -1,0 +1,111 @@
+"""Checked, read-only copies of the matrices that make a system."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._base.arrays import Array, Matrix, number, numeric, real, square
+from .._errors import InputError
+from .._pencil.model import Model, Structure, first_order
+
+
+def first_order_model(
+    A: object, B: object, C: object, D: object, E: object, dt: object = None
+) -> Model:
+    state = square(A, "A")
+    n = state.shape[0]
+    mass = None if E is None else square(E, "E", n)
+    inputs, outputs = _inputs(B, n, "A"), _outputs(C, "C", n, "A")
+    direct = feedthrough(D, len(outputs), inputs.shape[1])
+    return _frozen(Model(state, inputs, outputs, direct, mass, sample_time(dt)))
+
+
+def second_order_model(
+    M: object, K: object, B: object, C: object, damping: object, Cv: object, D: object
+) -> Model:
+    mass = square(M, "M")
+    n = mass.shape[0]
+    if not n:
+        raise InputError("M is empty; it needs at least one row")
+    stiffness, inputs = square(K, "K", n, "M"), _inputs(B, n, "M")
+    positions, velocities = _outputs(C, "C", n, "M"), _outputs(Cv, "Cv", n, "M")
+    if C is None:
+        positions = np.zeros_like(velocities)
+    elif Cv is None:
+        velocities = np.zeros_like(positions)
+    elif len(positions) != len(velocities):
+        raise InputError(f"C has {len(positions)} rows and Cv {len(velocities)}; they must agree")
+    direct = feedthrough(D, len(positions), inputs.shape[1])
+    structure = Structure(mass, _damping(damping, mass, stiffness), stiffness)
+    return _frozen(first_order(structure, inputs, positions, velocities, direct))
+
+
+def _damping(value: object, M: Matrix, K: Matrix) -> Matrix:
+    n = M.shape[0]
+    if value is None:
+        return sp.csc_array((n, n))
+    if not sp.issparse(value) and numeric(value, "damping").shape == (2,):
+        a, b = (
+            number(x, "each of Rayleigh's damping factors", allow_zero=True)
+            for x in real(value, "damping")
+        )
+        return square(a * sp.csc_array(M) + b * sp.csc_array(K), "damping")
+    matrix = square(value, "damping", n, "M")
+    # An equation may have been written with the other sign, mass and all.
+    signed = matrix.diagonal() * np.sign(M.diagonal())
+    if signed.min() < -1e-12 * abs(matrix).max():
+        raise InputError(
+            f"damping is negative at freedom {int(signed.argmin())}; it stands on the left side, "
+            "in M q'' + damping q' + K q = B u. For a structure that excites itself, use a System"
+        )
+    return matrix
+
+
+def sample_time(dt: object) -> float | None:
+    """None for continuous time, which may also be given as zero."""
+    return None if dt is None else number(dt, "dt", allow_zero=True) or None
+
+
+def _frozen(model: Model) -> Model:
+    for matrix in (model.A, *model.ports, model.E, *(model.structure or ())):
+        if matrix is not None:
+            values = matrix if isinstance(matrix, np.ndarray) else matrix.data
+            values.flags.writeable = False
+    return model
+
+
+def _inputs(value: object, n: int, like: str) -> Array:
+    B = _ports(value, "B", n, like, state_axis=0)
+    if not B.shape[1]:
+        raise InputError("B has no columns; it needs at least one")
+    return B
+
+
+def _outputs(value: object, name: str, n: int, like: str) -> Array:
+    return np.zeros((0, n)) if value is None else _ports(value, name, n, like, state_axis=1)
+
+
+def _ports(value: object, name: str, n: int, like: str, state_axis: int) -> Array:
+    matrix = real(value, name)
+    shape = matrix.shape
+    if matrix.ndim < 2:
+        matrix = np.expand_dims(matrix.ravel(), 1 - state_axis)
+    if matrix.ndim != 2 or matrix.shape[state_axis] != n:
+        lines = "columns" if state_axis else "rows"
+        raise InputError(f"{name} has shape {shape}, but must have {n} {lines}, as {like} has")
+    return matrix
+
+
+def feedthrough(value: object, p: int, m: int) -> Array:
+    if value is None:
+        return np.zeros((p, m))
+    D = real(value, "D")
+    if D.ndim == 0 and D == 0:
+        return np.zeros((p, m))
+    if D.ndim < 2 and D.size == p * m and 1 in (p, m):
+        D = D.reshape(p, m)
+    if D.shape != (p, m):
+        needed = f"must have shape (p, m) = {(p, m)}" if p else "there is no C"
+        raise InputError(f"D has shape {D.shape}, but {needed}")
+    return D

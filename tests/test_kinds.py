@@ -1,0 +1,271 @@
+"""Every kind of system against every call: a right answer, or a refusal that says why."""
+
+import pickle
+
+import kinds
+import numpy as np
+import pytest
+import scipy.linalg as la
+from cases import SpluSolver, peak, relative
+
+import uadi_rs as ua
+from uadi_rs._cli import main
+
+UNSTABLE = [[0.3, 2, 0], [-2, 0.3, 0], [0, 0, 1.5]]
+KINDS = {
+    "plain": kinds.with_poles([[-0.7]]),
+    "index 1": kinds.descriptor([1, 1, 1]),
+    "index 2, proper": kinds.descriptor([2, 2, 1], proper=True),
+    "index 3, improper": kinds.descriptor([3, 2], mixed=False),
+    "unstable": kinds.with_poles(UNSTABLE),
+    "marginal": kinds.with_poles([[0, 1], [0, 0]]),
+    "unstable, index 2": kinds.descriptor([2], kinds.with_poles(UNSTABLE), proper=True),
+    "structure": kinds.structure(),
+    "free structure": kinds.structure(free=True),
+    "discrete": kinds.sampled(kinds.with_poles([[-0.7]])),
+    "discrete, unstable": kinds.sampled(kinds.with_poles(UNSTABLE)),
+}
+NOT_STABLE = dict.fromkeys(
+    [x for x in KINDS if x.split(",")[0] in ("unstable", "marginal", "free structure")]
+    + ["discrete, unstable"],
+    "not stable",
+)
+DISCRETE = dict.fromkeys(["discrete", "discrete, unstable"], "discrete-time")
+SINGULAR = dict.fromkeys([x for x in KINDS if "index" in x], "singular")
+OMEGA = np.logspace(-1.5, 1.7, 60)
+
+
+def points(known, omega=OMEGA):
+    return np.exp(1j * omega * known.system.dt) if known.system.dt else 1j * omega
+
+
+def stable_part(known):
+    """(F, G, H)"""
+    is_inside = (
+        (lambda x, y: np.hypot(x, y) < 1 - 1e-5) if known.system.dt else lambda x, y: x < -1e-5
+    )
+    T, Z, k = la.schur(known.F, sort=is_inside)
+    coupling = la.solve_sylvester(T[:k, :k], -T[k:, k:], T[:k, k:]) if k < len(T) else T[:k, k:]
+    return T[:k, :k], np.hstack([np.eye(k), coupling]) @ Z.T @ known.G, known.H @ Z[:, :k]
+
+
+def gramian(known, F, G):
+    if known.system.dt:
+        return la.solve_discrete_lyapunov(F, G @ G.T)
+    return la.solve_continuous_lyapunov(F, -G @ G.T)
+
+
+def assert_within(known, reduction, error, omega=OMEGA):
+    wanted = known.transfer(points(known, omega))
+    assert peak(wanted - reduction.system.transfer(points(known, omega))) <= error
+    assert reduction.measured_error <= error
+
+
+def lyapunov(known):
+    Z = known.to_explicit @ ua.solve(known.system, "lyapunov")["lyapunov.P"].factor
+    assert relative(Z @ Z.T, gramian(known, known.F, known.G)) < 1e-7
+
+
+def everything(known):
+    result = ua.solve(known.system, gamma=2.0, S1=np.eye(2), S2=np.eye(3))
+    assert result.converged
+    assert len(result) >= (6 if known.system.dt else 8)
+
+
+def regulator(known):
+    Q, R = np.diag([1.0, 2, 0]), np.array([[2.0, 0.5], [0.5, 1]])
+    result = ua.solve(known.system, ["lqr", ua.Equation.lqr("mine", Q=Q, R=R)])
+    assert relative(result["lqr"].gain, known.gain()) < 1e-6
+    assert relative(result["mine"].gain, known.gain(Q, R)) < 1e-6
+
+
+def kalman_filter(known):
+    solution = ua.solve(known.system, "kalman")["kalman"]
+    solve = la.solve_discrete_are if known.system.dt else la.solve_continuous_are
+    Z = known.to_explicit @ solution.factor
+    assert relative(Z @ Z.T, solve(known.F.T, known.H.T, known.G @ known.G.T, np.eye(3))) < 1e-6
+    estimator = ua.observer(solution)
+    poles = la.eigvals(estimator.A)
+    assert (abs(poles) < 1).all() if known.system.dt else (poles.real < 0).all()
+
+
+def interpolant(known):
+    result = ua.solve(known.system, "lqr")
+    s = -result.shifts.beta[:3]
+    at = (1 + s) / (1 - s) if known.system.dt else s
+    assert relative(result["lqr"].interpolant().transfer(at), known.transfer(at)) < 1e-6
+
+
+def truncation(known):
+    reduction = ua.balanced_truncation(known.system, error=1e-3)
+    assert_within(known, reduction, 1e-3)
+    assert len(reduction.kept_poles) == len(known.F) - len(stable_part(known)[0])
+    assert (reduction.system.E is not None) == bool(np.any(known.slopes[0]))
+    assert pickle.loads(pickle.dumps(reduction)).order == reduction.order
+    assert len(reduction.plot().axes) == 4
+
+
+def lqg_truncation(known):
+    reduction = ua.balanced_truncation(known.system, error=1e-6, method="lqg")
+    assert relative(reduction.system.transfer(points(known)), known.transfer(points(known))) < 1e-3
+
+
+def match_dc(known):
+    reduction = ua.balanced_truncation(known.system, error=1e-2, match_dc=True)
+    assert_within(known, reduction, 1e-2)
+    if abs(la.eigvals(known.F) - bool(known.system.dt)).min() > 1e-4:
+        at_rest = points(known, np.zeros(1))
+        assert relative(reduction.system.transfer(at_rest), known.transfer(at_rest)) < 1e-9
+
+
+def band(known):
+    reduction = ua.balanced_truncation(known.system, error=1e-3, band=(1, 5))
+    assert_within(known, reduction, 1e-3, np.linspace(1, 5, 200))
+
+
+def exact_step(known, times):
+    (n, m), dt = known.G.shape, known.system.dt
+    joint = np.block([[known.F, known.G], [np.zeros((m, n)), np.eye(m) * bool(dt)]])
+    flows = [
+        np.linalg.matrix_power(joint, round(t / dt)) if dt else la.expm(t * joint) for t in times
+    ]
+    return np.array([known.H @ flow[:n, n:] + known.D for flow in flows])
+
+
+def step_response(known):
+    times = np.linspace(0, 2, 21)
+    assert relative(ua.step_response(known.system, times), exact_step(known, times)) < 1e-6
+
+
+def horizon(known):
+    reduction, times = (
+        ua.balanced_truncation(known.system, error=1e-3, horizon=1),
+        np.linspace(0, 1, 21),
+    )
+    assert peak(ua.step_response(reduction.system, times) - exact_step(known, times)) <= 1e-3
+
+
+def hankel_values(known):
+    F, G, H = stable_part(known)
+    wanted = np.sqrt(
+        np.sort(abs(la.eigvals(gramian(known, F, G) @ gramian(known, F.T, H.T))))[::-1]
+    )
+    assert ua.hankel_singular_values(known.system)[:5] == pytest.approx(wanted[:5], rel=1e-5)
+
+
+def h2_norm(known):
+    value = ua.h2_norm(known.system)
+    if not known.system.dt:
+        assert value == np.inf
+        return
+    energy = np.trace(known.H @ gramian(known, known.F, known.G) @ known.H.T) + (known.D**2).sum()
+    assert value == pytest.approx(np.sqrt(energy), rel=1e-8)
+
+
+def hinf_norm(known):
+    value, frequency = ua.hinf_norm(known.system)
+    if np.any(known.slopes[0]) or abs(la.eigvals(known.F)).min() < 1e-5:
+        assert value == np.inf
+        return
+    assert value >= peak(known.transfer(points(known, np.r_[0, np.logspace(-2, 1.79, 3000)]))) * (
+        1 - 1e-8
+    )
+    assert value == pytest.approx(
+        peak(known.transfer(points(known, np.array([min(frequency, 1e12)]))))
+    )
+
+
+def irka(known):
+    order = ua.balanced_truncation(known.system, error=1e6).order + 4
+    reduction, balanced = ua.irka(known.system, order), ua.balanced_truncation(known.system, order)
+    omega = np.linspace(1e-2, np.pi / 0.05, 4000) if known.system.dt else np.logspace(-2, 4, 4000)
+    errors = [
+        abs(known.transfer(points(known, omega)) - x.system.transfer(points(known, omega))) ** 2
+        for x in (reduction, balanced)
+    ]
+    found, start = (np.trapezoid(x.sum(axis=(1, 2)), omega) for x in errors)
+    assert found < start
+
+
+def exponential(known):
+    wanted = la.expm(0.3 * known.F) @ known.G
+    assert relative(ua.expm_action(known.system, 0.3), wanted) < 1e-5
+
+
+def stored_and_extended(known):
+    stopped = ua.solve(known.system, "lqg", tol=1e-3)
+    stopped.save("result.npz")
+    for again in (ua.load_result("result.npz"), pickle.loads(pickle.dumps(stopped))):
+        assert np.allclose(again["lqr"].gain, stopped["lqr"].gain, rtol=1e-10, atol=1e-13)
+        assert relative(again.extend(tol=1e-11)["lqr"].gain, known.gain()) < 1e-6
+    assert_within(known, ua.balanced_truncation(again.extend(tol=1e-11), error=1e-2), 1e-2)
+
+
+def interrupted(known):
+    def press(state):
+        if state.step >= 4:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        ua.solve(known.system, "lqr", callback=press)
+    assert relative(caught.value.result.extend()["lqr"].gain, known.gain()) < 1e-6
+
+
+def users_solver(known):
+    gain = ua.solve(known.system, "lqr", linear_solver=SpluSolver)["lqr"].gain
+    assert relative(gain, known.gain()) < 1e-6
+
+
+def files_and_commands(known):
+    for name in ("model.mat", "model.npz", "model.zip"):
+        ua.save(known.system, name)
+        loaded = ua.load(name)
+        assert (type(loaded), loaded.dt) == (type(known.system), known.system.dt)
+        assert relative(loaded.transfer(points(known)), known.transfer(points(known))) < 1e-7
+    for line in ("info", "hsv", "lqr -o K.npz", "reduce --error 1e-3 -o rom.mat"):
+        assert main([*line.split(), "model.mat"]) == 0
+    assert relative(np.load("K.npz")["K"], known.gain()) < 1e-6
+    assert peak(ua.load("rom.mat").transfer(points(known)) - known.transfer(points(known))) <= 1e-3
+
+
+def conversion(known):
+    model = known.system.to_scipy()
+    again = ua.System(model.A, model.B, model.C, model.D, dt=model.dt)
+    assert relative(again.transfer(points(known)), known.transfer(points(known))) < 1e-8
+
+
+#: For each call, the kinds that it refuses, with the words that say why.
+TABLE = {
+    lyapunov: NOT_STABLE,
+    everything: NOT_STABLE,
+    regulator: {},
+    kalman_filter: {"index 3, improper": "proper"},
+    interpolant: {},
+    truncation: {},
+    lqg_truncation: {},
+    match_dc: {},
+    band: {},
+    horizon: {},
+    step_response: {},
+    hankel_values: {},
+    h2_norm: NOT_STABLE,
+    hinf_norm: {},
+    irka: {},
+    exponential: SINGULAR | NOT_STABLE | DISCRETE,
+    stored_and_extended: {},
+    interrupted: {},
+    users_solver: {},
+    files_and_commands: {},
+    conversion: SINGULAR,
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("call", TABLE, ids=lambda call: call.__name__)
+def test_the_table(call, kind, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    if kind in TABLE[call]:
+        with pytest.raises((ua.InputError, ua.NoSolutionError), match=TABLE[call][kind]):
+            call(KINDS[kind])
+    else:
+        call(KINDS[kind])

@@ -5,7 +5,7 @@ BIN := .venv/bin
 export VIRTUAL_ENV := $(CURDIR)/.venv
 export PATH := $(VIRTUAL_ENV)/bin:$(PATH)
 
-.PHONY: build demo test lint bench examples dist dist-check lock
+.PHONY: build demo test test-newest test-oldest test-mpi lint docs baseline bench examples dist dist-check lock
 
 .venv/ready: requirements.lock
 	$(PYTHON) -m venv .venv
@@ -24,15 +24,39 @@ test: build
 	cargo test --locked --quiet --release --workspace --test '*'
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
+# The same tests on other versions: the newest of everything, and the oldest that we declare.
+NEWEST_PYTHON ?= 3.13
+test-newest: build
+	bash .ci/test-versions $(NEWEST_PYTHON) highest
+
+test-oldest: build
+	bash .ci/test-versions 3.11 lowest-direct
+
+# Two ranks on this machine. On Debian it installs MUMPS and Open MPI if they are missing.
+test-mpi: build
+	bash .ci/install-mpi
+	$(BIN)/pytest -q tests/test_solvers.py
+
 lint: build
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	cargo fmt --check
 	cargo clippy --locked --quiet --release --workspace --all-targets -- -D warnings
 	$(BIN)/mypy
 	$(BIN)/python -m mypy.stubtest --mypy-config-file pyproject.toml uadi_rs._native
 
-# About 45 minutes, nearly all of it the peers'. Choose some with: make bench ONLY="factor or ladders"
+docs: build
+	$(BIN)/mkdocs build --strict --quiet
+
+# Release 0.1, which some benchmarks time beside this build.
+export UADI_BASELINE ?= $(CURDIR)/target/baseline/site
+baseline: .venv/ready
+	rm -rf target/baseline && mkdir -p target/baseline/source
+	git archive b7386e1 | tar -x -C target/baseline/source
+	$(BIN)/python -m pip install --quiet --no-deps --target target/baseline/site target/baseline/source
+
+# Over an hour, nearly all of it the peers'. Choose some with: make bench ONLY="factor or ladders"
 bench: build
 	-$(BIN)/python -m pip install --quiet pypardiso
 	mkdir -p benches/results
@@ -56,4 +80,4 @@ lock:
 	$(PYTHON) -m venv --clear target/lock
 	target/lock/bin/python -m pip install --quiet uv
 	target/lock/bin/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
-		pyproject.toml --extra all --group dev -o requirements.lock
+		pyproject.toml --extra all --group dev --group docs -o requirements.lock

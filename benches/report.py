@@ -15,13 +15,13 @@ import matplotlib.pyplot as plt
 
 Row = dict[str, Any]
 
-GOALS = {"rail": 30, "convection": 40, "cube": 100, "ladders": 15, "peaks": 30}
 PHASES = ("setup", "analysis", "factorization", "solves", "shifts", "equations", "checks")
 COSTS = {
     "seventeen_over_two": "all 17 equations, over the two Lyapunov ones with the same shifts",
     "truncations_over_solve": "seven truncations to order 20, over the solve of all 17",
     "reuse_over_none": "reusing factorizations, over not",
     "ten_times_the_states": "ten times the states, over the workload",
+    "call_over_its_equations": "a call on the rail, over the solve of its equations",
     "expm_action_over_expm_multiply": "`expm_action`, over SciPy's `expm_multiply`",
 }
 
@@ -44,7 +44,7 @@ def against(row: Row, peer: str, ours: str = "ours") -> str:
     if not row.get(peer):
         return ""
     ratio = row[peer] / row[ours]
-    return f"{seconds(row[peer])} ({ratio:.{0 if ratio > 10 else 1}f}×)"
+    return f"{seconds(row[peer])} ({ratio:.{0 if ratio > 10 else 1 if ratio > 2 else 2}f}×)"
 
 
 def accuracy(row: Row) -> list[str]:
@@ -64,13 +64,12 @@ def tables(groups: dict[str, list[Row]]) -> Iterator[tuple[list[str], list[list[
         ["true residual, ours / pyMOR", "columns, ours / pyMOR"],
     )
     yield (
-        ["workload", "ours", "pyMOR", "goal", "reference", *both],
+        ["workload", "ours", "pyMOR", "reference", *both],
         [
             [
                 x["case"],
                 seconds(x["ours"]),
                 against(x, "pymor"),
-                f"{GOALS[x['case']]}×",
                 against(x, "reference"),
                 *accuracy(x),
             ]
@@ -115,6 +114,20 @@ def tables(groups: dict[str, list[Row]]) -> Iterator[tuple[list[str], list[list[
     yield (
         ["task", "ours", "peer"],
         [[task, seconds(x[own]), against(x, peer, own)] for task, x, peer, own in others],
+    )
+    yield (
+        ["task", "ours", "peer", "its time"],
+        [
+            [
+                x["task"],
+                seconds(x["ours"]),
+                x["peer"][0],
+                against(x | {"peer": x["peer"][1]}, "peer"),
+            ]
+            for name, rows in groups.items()
+            for x in rows
+            if name.startswith("peer_") and "peer" in x
+        ],
     )
     yield (
         ["model", "n", "ours", "pyMOR", *both],

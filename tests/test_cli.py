@@ -7,8 +7,8 @@ from cases import FREQUENCIES, NAMES, changed, peak, response
 from scipy.io import loadmat
 
 import uadi_rs as ua
-from uadi_rs._engine import run as _run
 from uadi_rs._cli import main
+from uadi_rs._engine import run as _run
 
 
 @pytest.fixture(autouse=True)

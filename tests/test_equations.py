@@ -7,8 +7,8 @@ import scipy.linalg as la
 from cases import NAMES, changed, dense, dense_residual, exact, relative, stated, unsymmetric
 
 import uadi_rs as ua
-from uadi_rs._base.linalg import norm2, product_norm
 from uadi_rs._adi.low_rank import sketched_residuals
+from uadi_rs._base.linalg import norm2, product_norm
 
 MIXED = [-1.0, -3 + 4j, -10.0, -30 + 2j, -80.0, -6 + 7j, -2 + 2j]
 RICCATI = [x for x in NAMES if x.split(".")[0] not in ("lyapunov", "indefinite", "sylvester")]

@@ -76,7 +76,7 @@ def test_matlab_files_as_people_save_them(tmp_path, variables, wanted):
         ({"M": E, "K": A, "C": A}, "no loads B, and C may be the damping"),
         ({"M": E, "K": A, "C": A, "B": B}, "damping, or the outputs"),
         *[({"A": A, "B": B, x: E}, f'E="{x}"') for x in ("m", "Mc", "Mass")],
-        ({"A": np.array([A, None, A], object), "B": np.array([B, None], object)}, "parametric"),
+        ({"A": np.array([A, 1.0, A], object), "B": np.array([B, 1.0], object)}, "parametric"),
         ({"A": A, "B": B, "M": E}, "name it E"),
         ({"one": {"A": A, "B": B}, "two": {"A": A, "B": B}}, "two systems"),
         ({"A1": A, "B1": B, "A2": A, "B2": B}, "two systems"),

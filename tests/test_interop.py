@@ -2,7 +2,6 @@ import control
 import numpy as np
 import pytest
 import scipy.linalg as la
-import scipy.signal
 import scipy.sparse as sp
 from cases import FREQUENCIES, SpluSolver, changed, dense, public, relative, response, unsymmetric
 from pymor.operators.constructions import LowRankOperator

@@ -160,3 +160,20 @@ def test_importing_loads_no_heavy_module():
         "scipy.special",
     ]
     assert run(f"import sys; print(*[x for x in {heavy} if x in sys.modules])") == []
+
+
+@linux_only
+@pytest.mark.parametrize("spare", [20, 39, 90, 160])
+def test_little_address_space_is_a_memory_error_and_no_abort(spare):
+    words = run(f"""
+        import resource
+        system = ua.models.diffusion(24, 3)
+        ua.solve, np.ones((300, 300)) @ np.ones((300, 300))
+        used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (used + {spare} * 2**20, -1))
+        try:
+            print(ua.solve(system, "lyapunov").converged)
+        except MemoryError:
+            print("refused")
+    """)
+    assert words == ["refused"] or (spare > 90 and words == ["True"])

@@ -152,3 +152,18 @@ def test_order_zero_is_the_feedthrough(system, result):
 def test_bad_arguments(system, arguments, cause):
     with pytest.raises(ua.InputError, match=cause):
         ua.balanced_truncation(system, **arguments)
+
+
+def test_a_small_and_lightly_damped_model_is_truncated_densely():
+    """With 350 modes that all matter, ADI would need 700 steps."""
+    rng, omega = np.random.default_rng(0), np.linspace(1, 100, 350)
+    blocks = [[[0, 1], [-w * w, -0.01 * w]] for w in omega]
+    B, C = (
+        np.kron(rng.normal(size=(350, 3)), [[0], [1]]),
+        np.kron(rng.normal(size=(2, 350)), [1, 0]),
+    )
+    system = ua.System(sp.block_diag(blocks), B, C)
+    wanted = system.transfer(1j * omega)
+    reduction = ua.balanced_truncation(system, error=1e-2 * peak(wanted))
+    assert peak(wanted[::7] - response(reduction.system, 1j * omega[::7])) <= reduction.error_bound
+    assert ua.hinf_norm(system)[0] == pytest.approx(peak(wanted), rel=1e-3)

@@ -91,7 +91,8 @@ def test_an_almost_undamped_block_within_a_band(options):
     wanted = modal_response(block, omega)
     reduction = ua.balanced_truncation(block, error=1e-4 * peak(wanted), band=band, **options)
     error = peak(wanted - reduction.system.transfer(1j * omega))
-    assert 0.3 * error <= reduction.measured_error <= 1e-4 * peak(wanted)
+    between = peak((wanted - reduction.system.transfer(1j * omega))[:300])
+    assert 0.5 * between <= reduction.measured_error <= 1e-4 * peak(wanted)
     assert error <= 1e-4 * peak(wanted)
     assert reduction.order <= (30 if options else 60)
     assert reduction.error_bound is None

@@ -18,7 +18,6 @@ if _TYPE_CHECKING:
     from ._analysis.differential import RiccatiPoint, differential_riccati
     from ._analysis.irka import irka
     from ._analysis.norms import h2_norm, hankel_singular_values, hinf_norm
-    from ._solve import discrete_riccati, riccati
     from ._analysis.step import step_response
     from ._equations import Equation
     from ._io import load, read_matrix, save
@@ -28,7 +27,7 @@ if _TYPE_CHECKING:
     from ._reduction.truncation import Reduction, balanced_truncation
     from ._result import Result, load_result
     from ._solution import Solution
-    from ._solve import discrete_lyapunov, lyapunov, solve, sylvester
+    from ._solve import discrete_lyapunov, discrete_riccati, lyapunov, riccati, solve, sylvester
 else:
     # The same names, each loaded when it is first used, so that importing stays quick.
     _LAZY = {
@@ -74,39 +73,39 @@ __all__ = [
     "NoSolutionError",
     "Reduction",
     "Result",
+    "RiccatiPoint",
+    "SecondOrder",
     "ShiftedSolver",
     "Solution",
     "SolveError",
     "System",
     "__version__",
     "balanced_truncation",
+    "differential_riccati",
+    "discrete_lyapunov",
+    "discrete_riccati",
     "expm_action",
     "from_response",
     "from_samples",
+    "h2_norm",
+    "hankel_singular_values",
+    "hinf_norm",
     "interop",
+    "irka",
     "load",
     "load_result",
     "logm_action",
     "lyapunov",
     "models",
     "observer",
+    "read_matrix",
     "riccati",
     "save",
     "shifts",
     "signal_generator",
     "solve",
-    "RiccatiPoint",
-    "SecondOrder",
-    "differential_riccati",
-    "irka",
-    "h2_norm",
-    "hankel_singular_values",
-    "hinf_norm",
-    "discrete_riccati",
-    "step_response",
-    "read_matrix",
-    "discrete_lyapunov",
     "solvers",
+    "step_response",
     "sylvester",
 ]
 

@@ -5,12 +5,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ._base.arrays import Array, weight
-from ._errors import InputError
 from ._base.linalg import EPS, least_eigenvalue, symmetric_inverse
+from ._errors import InputError
 
 FAMILIES = (
     "lyapunov",
@@ -157,5 +159,5 @@ def _like(given: ArrayLike, matrix: Array) -> Array:
     return matrix.reshape(()) if np.isscalar(given) else matrix
 
 
-def _short(matrix: Array) -> str:
+def _short(matrix: Any) -> str:
     return f"[{', '.join(map(_short, matrix))}]" if matrix.ndim else f"{float(matrix):.6g}"

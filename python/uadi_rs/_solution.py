@@ -169,7 +169,7 @@ class Solution:
         weighted = H.T if x.core is None else x.core @ H.T
         gain = B @ problem.F + moved(states(weighted @ Q))
         if plant.model.dt:
-            gain = np.linalg.solve((np.eye(len(Q)) + H @ weighted @ Q).T, gain.T).T
+            gain = gain @ np.linalg.inv(np.eye(len(Q)) + H @ weighted @ Q).astype(np.float64)
         return np.asarray(gain.T if problem.side == "Q" else gain)
 
     @property

@@ -246,7 +246,7 @@ def cantilever(
     curvatures = shapes[:, 2:] * [2, 6]
     mass = np.round(420 * shapes @ la.hilbert(4) @ shapes.T) / 420
     bending = np.round(curvatures @ la.hilbert(2) @ curvatures.T)
-    units = np.outer(*[[1, width, 1, width]] * 2)
+    units = np.kron(np.ones((2, 2)), [[1, width], [width, width**2]])
     freedoms = 2 * np.arange(elements)[:, None] + np.arange(4)
     rows, columns = np.repeat(freedoms, 4, axis=1).ravel(), np.tile(freedoms, 4).ravel()
 

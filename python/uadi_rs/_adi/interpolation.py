@@ -8,8 +8,8 @@ import numpy as np
 
 from .. import _native
 from .._base.arrays import Array, ComplexArray, is_nearly_real, numeric, steps_of, with_conjugates
-from .._errors import AccuracyWarning, InputError
 from .._base.linalg import with_identity
+from .._errors import AccuracyWarning, InputError
 from .._pencil.model import Ports
 from .weights import Realization
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.linalg import norm2
 
 #: The share of `|Y|' |B|` that rounding in W and in the product leaves unknown.
 _NOISE = 1e-14
@@ -64,9 +65,9 @@ class Probes:
 
     def obliquity(self, B: Array) -> float:
         """How much larger than the relative residual the error at the lowest point could be."""
-        Y, B = (x / (abs(x).max() or 1.0) for x in (self.adjoints[0], B))
-        gain = np.linalg.norm(Y.T @ B)
-        return float(np.linalg.norm(Y) * np.linalg.norm(B) / gain) if gain else np.inf
+        Y = self.adjoints[0]
+        gain = norm2(Y.T @ B)
+        return norm2(Y) / gain * norm2(B) if gain else np.inf
 
 
 class Gauge:
@@ -90,7 +91,7 @@ class Gauge:
             closing = loop.from_output @ _inverse(np.eye(len(loop.C)) + self._seen(loop.gain))
             parts = [closing @ parts[0], closing @ parts[1], abs(closing) @ parts[2]]
         # Squares of the gains themselves could overflow.
-        sizes = np.linalg.norm(parts / (abs(parts[2]).max() or 1.0), axis=(2, 3))
+        sizes = np.linalg.norm(np.array(parts) / (abs(parts[2]).max() or 1.0), axis=(2, 3))
         errors, gains = np.maximum(sizes[:2] - sizes[2], 0.0)
         if not np.isfinite(sizes).all():
             return Settling(np.inf, points[-1], np.inf)

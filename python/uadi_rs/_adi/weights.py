@@ -60,7 +60,7 @@ class Recursion:
         K, signs = signed_root(Q)
         self._signed_K = signs[:, None] * K
         #: `R⁻¹ F`, or what stands for it if R is singular.
-        self.cross: Array = np.linalg.lstsq(self.M.T, self._F, rcond=0.0)[0] if F.any() else F
+        self.cross: Array = np.asarray(np.linalg.lstsq(self.M.T, self._F, rcond=0.0)[0], float)
         #: `[M⁻¹ F; K]`, with `Q = K' signs K`: what the equation makes of the outputs.
         self.from_output: Array = np.vstack([self._F, K])
         self.native = _native.Recursion(inputs, self.from_output, [1.0] * inputs + signs.tolist())

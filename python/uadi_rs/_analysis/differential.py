@@ -23,8 +23,8 @@ from .._base.linalg import EPS, least_eigenvalue, symmetric_inverse
 from .._errors import InputError
 from .._pencil.small import exponential
 from .._solution import track_of
-from .._system import System
 from .._solve.control import NAME, regulator, sized_weight
+from .._system import System
 from .step import checked_times
 
 #: X(t) is off by about the root of the algebraic residual.

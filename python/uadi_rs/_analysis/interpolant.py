@@ -6,6 +6,8 @@ on that many states, however many ports there are.
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,8 @@ from .._base.arrays import Array, ComplexArray
 from .._engine.record import Record
 from .._pencil import small
 from .._pencil.model import Model, Ports
+from .._reduction.checking import spectrum_of
+from .._reduction.exact import Exact, exact_or_started
 from .._reduction.gramians import stable_gramian
 from .._reduction.parts import Frame
 from .._result import extended, record_of
@@ -23,7 +27,7 @@ from .._solve import record_for
 
 def one_gramian(
     source: object, options: dict[str, Any], tol: float, purpose: str
-) -> tuple[Record, str]:
+) -> tuple[Record, str] | Exact:
     """That of the stable part, on the side that has come further, or else has fewer columns."""
     record = record_for(source)
     model = record.models["P"]
@@ -32,21 +36,34 @@ def one_gramian(
         name: side.steps for name, side in record.sides.items() if record.models[name] is model
     }
     side = max(steps, key=lambda name: steps[name]) if steps else "P" if model.m <= model.p else "Q"
+    wanted = stable_gramian(record, side)
+    start = exact_or_started(record, wanted, options)
+    if isinstance(start, Exact):
+        return start
     options = {"tol": min(tol, record.options.tol or tol)} | options
-    return record_of(extended(record, stable_gramian(record, side), options)), side
+    return record_of(extended(start, wanted, options)), side
 
 
 class Interpolant:
     """Of the finite part, unstable modes included."""
 
-    def __init__(self, record: Record, name: str) -> None:
-        side = record.sides[name]
-        self.plant, self._is_dual = side.plant, side.is_dual
-        S, L = _native.generator(side.shifts)
+    def __init__(self, found: tuple[Record, str] | Exact) -> None:
+        record, name = (found.record, "P") if isinstance(found, Exact) else found
+        plant = self.plant = record.plants[name]
+        self._is_dual, (B, C, self._D) = name == "Q", plant.ports[name]
+        if isinstance(found, Exact):
+            # A small model stands for itself, with no steps and all its modes beside them.
+            S, L, H = np.zeros((0, 0)), np.zeros((1, 0)), np.zeros((len(C), 0))
+            self.modes, self.span = replace(found.explicit, D=0 * self._D), found.span
+            self._offset = 0 * self._D
+        else:
+            (S, L), H = _native.generator(record.sides[name].shifts), record.sides[name].outputs()
+            self.modes, self.span = Frame(plant).modes.model, spectrum_of(record)
+            # The map of discrete time has put this into D for the modes, which bring their own.
+            self._offset = plant.time.working(self.modes).D if self.modes.n else self.modes.D
         #: A model with one input, whose outputs are the weights of the steps.
-        self._core = side.plant.time.model(-S.T, Ports(L.T, np.eye(len(S)), np.zeros((len(S), 1))))
-        self._H, self._D = side.outputs().reshape(len(side.C), len(S), side.m), side.D
-        self.modes = Frame(side.plant).modes.model
+        self._core = plant.time.model(-S.T, Ports(L.T, np.eye(len(S)), np.zeros((len(S), 1))))
+        self._H = H.reshape(len(C), len(S), B.shape[1])
 
     @property
     def parts(self) -> list[Model]:
@@ -57,14 +74,14 @@ class Interpolant:
         values = np.einsum("psm,ts->tpm", self._H, weights[:, :, 0], optimize=True) + self._D
         return values.transpose(0, 2, 1) if self._is_dual else values
 
-    def _lead_feedthrough(self) -> Array:
-        """What the map of discrete time has put into D for the modes, which they now bring along."""
-        return self.plant.time.working(self.modes).D if self.modes.n else self.modes.D
+    @cached_property
+    def _triangular(self) -> list[small.Triangular]:
+        return list(map(small.Triangular, self.parts))
 
     def response(self, points: ComplexArray) -> ComplexArray:
-        own = self._combined(small.response(self._core, points)) - self._lead_feedthrough()
-        return np.asarray(own + small.response(self.modes, points))
+        core, modes = (part.response(points) for part in self._triangular)
+        return np.asarray(self._combined(core + self._core.D) - self._offset + modes)
 
     def step_response(self, times: Array) -> Array:
-        own = self._combined(small.step_response(self._core, times)) - self._lead_feedthrough()
+        own = self._combined(small.step_response(self._core, times)) - self._offset
         return np.asarray(own + small.step_response(self.modes, times))

@@ -19,7 +19,7 @@ from .._base.threads import blas_limit
 from .._pencil import small
 from .._pencil.model import Model
 from .._pencil.time import time_of
-from .._reduction.checking import FullModel, absolute, compare, spectrum_of, telling_points
+from .._reduction.checking import FullModel, absolute, compare, telling_points
 from .._reduction.gramians import Goal, gramians, truncation
 from .._reduction.methods import METHODS
 from .._reduction.outcome import Reduction
@@ -59,14 +59,14 @@ class _Iterate:
     model: Model
 
     @cached_property
-    def _right(self) -> tuple[Array, Array]:
+    def _right(self) -> tuple[Any, Array]:
         """V with `x ≈ V x̂` in the mean square, and the Gramian of x̂."""
         own = _Driven(self.model)
         P = own.gramian(own)
         return np.linalg.solve(P, self.target.driven.gramian(own).T).T, P
 
     @cached_property
-    def bases(self) -> tuple[Array, Array]:
+    def bases(self) -> tuple[Any, Array]:
         own = _Driven(self.model.dual)
         return np.linalg.solve(own.gramian(own), self.target.seen.gramian(own).T).T, self._right[0]
 
@@ -158,7 +158,7 @@ def irka(system_or_result: Any, order: int, **options: Any) -> Reduction:
             best = _descend(_Iterate(_Target(rich.model), part.model))
             W, V = best.bases
             part = Projected(best.model, rich.left @ W @ np.linalg.inv(V.T @ W), rich.right @ V)
-        whole, span = frame.around(part), spectrum_of(record)
+        whole, span = frame.around(part), balancing.span
         full = FullModel(record.models["P"], record.options, balancing.plant.pencil)
         frequencies = telling_points(full, part.model, rich.model, span, absolute)
         finding = compare(

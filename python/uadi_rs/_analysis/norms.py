@@ -13,7 +13,8 @@ from .._errors import NoSolutionError
 from .._pencil import small
 from .._pencil.model import Model
 from .._reduction.balancing import Balancing
-from .._reduction.checking import FullModel, frequency_grid, points_at, spectrum_of
+from .._reduction.checking import FullModel, frequency_grid, points_at
+from .._reduction.exact import Exact
 from .._reduction.gramians import gramians
 from .._reduction.methods import METHODS
 from .._reduction.refinement import Refinement
@@ -44,7 +45,7 @@ def balancing_of(source: object, options: dict[str, Any]) -> Balancing:
     solutions = gramians(source, method, options)
     while True:
         with blas_limit(1):
-            balancing = Balancing(solutions.record, method)
+            balancing = Balancing(solutions.gramians, method)
         leading = int((balancing.values > _SETTLED_SHARE * balancing.values[:1].sum()).sum())
         if "tol" in options or not solutions.can_improve or balancing.keeps(leading):
             return balancing
@@ -112,8 +113,12 @@ def h2_norm(system_or_result: Any, **options: Any) -> float:
     1.0
     """
     if model := _static(system_or_result):
-        return float(np.linalg.norm(model.D)) if model.dt or not model.D.any() else math.inf
-    record, name = one_gramian(system_or_result, options, _H2_TOL, "a norm")
+        return _root_of_energy(model.C, model.D, model.dt)
+    found = one_gramian(system_or_result, options, _H2_TOL, "a norm")
+    if isinstance(found, Exact):
+        model = found.record.models["P"]
+        return _root_of_energy(model.C @ found.right, model.D, model.dt)
+    record, name = found
     side, plant = record.sides[name], record.plants[name]
     if len(plant.modes):
         pole = complex(plant.modes.poles[np.argmax(plant.modes.poles.real)])
@@ -124,9 +129,11 @@ def h2_norm(system_or_result: Any, **options: Any) -> float:
         )
     _, C, D = plant.given_ports(name)
     is_improper = plant.infinite is not None and not plant.infinite.is_proper
-    if is_improper or (D.any() and not plant.model.dt):
-        return math.inf
-    return float(np.linalg.norm(np.hstack([side.project(C.T), D])))
+    return math.inf if is_improper else _root_of_energy(side.project(C.T), D, plant.model.dt)
+
+
+def _root_of_energy(seen: Array, D: Array, dt: float | None) -> float:
+    return math.inf if D.any() and not dt else float(np.linalg.norm(np.hstack([seen, D])))
 
 
 def hinf_norm(system_or_result: Any, **options: Any) -> tuple[float, float]:
@@ -161,7 +168,8 @@ def hinf_norm(system_or_result: Any, **options: Any) -> tuple[float, float]:
     """
     if model := _static(system_or_result):
         return float(np.linalg.norm(model.D, 2)), 0.0
-    record, name = one_gramian(system_or_result, options, _PEAK_TOL, "a norm")
+    found = one_gramian(system_or_result, options, _PEAK_TOL, "a norm")
+    record, name = (found.record, "P") if isinstance(found, Exact) else found
     plant = record.plants[name]
     if plant.infinite is not None and not plant.infinite.is_proper:
         return math.inf, math.inf
@@ -174,11 +182,11 @@ def hinf_norm(system_or_result: Any, **options: Any) -> tuple[float, float]:
     while True:
         with blas_limit(1):
             places, heights = _peaks(
-                Interpolant(solutions.record, name), spectrum_of(solutions.record)
+                Interpolant(found if isinstance(found, Exact) else (solutions.record, name))
             )
             true = small.gains(full.at(places))
         is_faithful = abs(true - heights).max() <= _FAITHFUL * max(true.max(), at_infinity)
-        if is_faithful or not solutions.can_improve:
+        if is_faithful or isinstance(found, Exact) or not solutions.can_improve:
             best = int(true.argmax())
             return (
                 (at_infinity, math.inf)
@@ -188,7 +196,7 @@ def hinf_norm(system_or_result: Any, **options: Any) -> tuple[float, float]:
         solutions.improve()
 
 
-def _peaks(model: Interpolant, span: tuple[float, float]) -> tuple[Array, Array]:
+def _peaks(model: Interpolant) -> tuple[Array, Array]:
     """The frequencies that may be the highest, and the small model's gain at each."""
     full = model.plant.model
 
@@ -198,7 +206,7 @@ def _peaks(model: Interpolant, span: tuple[float, float]) -> tuple[Array, Array]
         )
 
     ends = [0.0, np.pi / full.dt] if full.dt else [0.0]
-    grid = np.unique(np.concatenate([ends, frequency_grid(model.parts, *span)]))
+    grid = np.unique(np.concatenate([ends, frequency_grid(model.parts, *model.span)]))
     heights = gain(grid)
     places = small.peaks(heights)
     places = places[heights[places] >= _CONTENDER * heights[places[0]]][:40]

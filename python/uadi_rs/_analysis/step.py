@@ -67,6 +67,6 @@ def step_response(system_or_result: Any, t: ArrayLike, **options: Any) -> Array:
         times = samples * model.dt
     if not model.n:
         return np.tile(model.D, (len(times), 1, 1))
-    record, side = one_gramian(system_or_result, options, _TOL, "a step response")
+    found = one_gramian(system_or_result, options, _TOL, "a step response")
     with blas_limit(1), np.errstate(over="ignore", invalid="ignore"):
-        return Interpolant(record, side).step_response(times)
+        return Interpolant(found).step_response(times)

@@ -13,8 +13,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .. import _solve, models, solvers
 from .._analysis.norms import balancing_of
 from .._base.arrays import format_pair
@@ -270,8 +268,9 @@ def _summary(result: Result) -> dict[str, Any]:
 
 def _table(facts: dict[str, Any]) -> str:
     labels = {"n": "states (n)", "m": "inputs (m)", "p": "outputs (p)"}
+    width = max(13, *(len(name) + 2 for name, value in facts.items() if value is not None))
     return "\n".join(
-        labels.get(name, name.replace("_", " ")).ljust(16)
+        labels.get(name, name.replace("_", " ")).ljust(width)
         + (
             ", ".join(value)
             if isinstance(value, list)

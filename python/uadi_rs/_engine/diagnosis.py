@@ -33,6 +33,8 @@ _WINDOW = 40
 _UNDAMPED = 1e-6
 #: A Ritz value that fits worse than this is an artefact, unless nothing else explains a failure.
 _GOOD_FIT = 0.02
+#: And one that moves by more than this share when the window shrinks.
+_STEADY = 0.01
 #: Shifts that span more than this may be heading for a pole at zero.
 _WIDE_SPAN = 1e7
 #: A search from one real point sees poles within this factor of it, densely or by Arnoldi's method.
@@ -172,6 +174,11 @@ class Diagnosis:
             near = np.flatnonzero(is_near & (poles.imag >= 0))
             fits = sorted((model.misfit(int(i)), i) for i in near)
             suspects = [complex(poles[i]) for fit, i in fits[:2] if thorough or fit < _GOOD_FIT]
+        if suspects and not (thorough or self._caches[side.name].checker.is_cheap):
+            # Following one up takes factorizations. An artefact moves when the window changes.
+            other = ritz_model(track, side, 2 * columns // 3, closed_loop=closed_loop, focus=focus)
+            again = np.zeros(0) if other is None else other.poles
+            suspects = [x for x in suspects if (abs(again - x) <= _STEADY * abs(x)).any()]
         if thorough and len(shifts):
             # A shift may have come so close to a pole on the axis as to hide it.
             least_damped = shifts[np.argmin(abs(shifts.real) / abs(shifts))]

@@ -108,7 +108,8 @@ class _Call:
                 )
 
     def _prepared(self) -> Record:
-        earlier, options, plants = self.earlier, self.options, {}
+        earlier, options = self.earlier, self.options
+        plants: dict[str, Plant] = {}
         threads = thread_count(options.threads)
         # A record without steps may be that of a run which failed before it had prepared anything.
         is_ready = any(side.steps or len(side.lead) for side in earlier.sides.values())

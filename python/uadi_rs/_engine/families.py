@@ -146,7 +146,8 @@ def resolve(
     asked: list[Request], plants: dict[str, Plant], parameters: Parameters
 ) -> tuple[list[Problem], dict[str, str]]:
     """The problems that are asked for, and the reasons for those that "all" leaves out."""
-    problems, skipped = [], {}
+    problems: list[Problem] = []
+    skipped: dict[str, str] = {}
 
     def add(name: str, required: bool) -> None:
         # A spectral equation brings along the Gramian that it is built on.

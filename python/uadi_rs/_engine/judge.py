@@ -241,7 +241,7 @@ def _ruin(side: Side) -> float:
     S, L = _native.generator(side.shifts)
     H, W, misses, gains = side.project(probes.C.T), side.basis.residual_factor(), [], []
     for point, Y in zip(probes.points, probes.adjoints, strict=True):
-        state = np.linalg.solve(point * np.eye(len(S)) + S.T, L.T)
+        state = np.asarray(np.linalg.solve(point * np.eye(len(S)) + S.T, L.T), np.float64)
         gain, all_pass = Y.T @ side.B, 1 - float((L @ state)[0, 0])
         misses.append(np.linalg.norm(gain - H @ with_identity(state, side.m) - all_pass * Y.T @ W))
         gains.append(np.linalg.norm(gain))

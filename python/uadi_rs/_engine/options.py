@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Array, count, number, weight
-from .families import Parameters
-from .._errors import InputError
-from .._pencil.solver import is_solver_instance
-from .schedule import as_plan
-from .._pencil.model import Model
-from .._shifted_solver import ShiftedSolver
 from .._base.threads import thread_count
+from .._errors import InputError
+from .._pencil.model import Model
+from .._pencil.solver import is_solver_instance
+from .._shifted_solver import ShiftedSolver
+from .families import Parameters
+from .schedule import as_plan
 
 
 @dataclass(frozen=True)

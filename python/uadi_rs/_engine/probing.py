@@ -64,7 +64,7 @@ class Prober:
     def at_rest(self, side: Side) -> tuple[float, Factors]:
         """The lowest point, and the factorization there."""
         plant, cache = side.plant, self._caches[side.name]
-        solves, near = 2 * solves_for(len(side.C)), _NEARLY_ZERO * plant.pencil.rates[0]
+        solves = 2 * solves_for(len(side.C))
         if not plant.modes.floor and (cache.checker.is_cheap or _factors_at_zero(plant)):
             try:
                 factors = cache.for_check(0j, solves)
@@ -73,7 +73,7 @@ class Prober:
                 return 0.0, factors
             except BREAKDOWNS:
                 pass
-        point = plant.modes.floor or near
+        point = plant.modes.floor or _NEARLY_ZERO * plant.pencil.rates[0]
         return point, cache.for_check(complex(-point), solves)
 
     def _outputs(self, side: Side, factors: Factors) -> Array:
@@ -133,7 +133,8 @@ def _factors_at_zero(plant: Plant) -> bool:
 
 def _adjoint(side: Side, factors: Factors, C: Array) -> Array:
     """(sE − A)⁻' C', on the stable part."""
-    return np.asarray(-side.lead.stable(factors.solve(C.T, not side.is_dual), adjoint=True))
+    solved = side.lead.stable(factors.solve(C.T, not side.is_dual), adjoint=True)
+    return np.asarray(np.negative(solved, out=solved if solved.flags.writeable else None))
 
 
 def slowest_pole(side: Side, factors: Factors) -> float:

@@ -7,12 +7,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .._base.arrays import shift_list, steps_of
 from .._adi.problem import OTHER_SIDE
-from .._errors import InputError
 from .._adi.side import Side
-from ..shifts._state import Memory, State
+from .._base.arrays import shift_list, steps_of
+from .._errors import InputError
 from ..shifts._names import BY_NAME
+from ..shifts._state import Memory, State
 
 
 @dataclass(frozen=True)

@@ -2,14 +2,13 @@
 
 `G(s) = G_f(s) + M₀ + s M₁ + s² M₂`, where G_f has the same A and E, and B and C projected on the
 finite poles. For a real s well above those poles, `T = −s E (A − sE)⁻¹` is near I on the finite
-part and nilpotent on the rest. So the projector is the series of `T⁻³` about I, times `T³`. It
+part and nilpotent on the rest. So the projector is the series of `T⁻ᵏ` about I, times `Tᵏ`. It
 needs no knowledge of the structure.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,9 +23,11 @@ from .solver import Solver
 LARGEST_INDEX = 3
 #: How far s lies above the fastest finite pole.
 _MARGIN = 100.0
-_TERMS = 16
+_TERMS = 40
 #: A projection this accurate ends the search for s; one less accurate than the second is refused.
 _ACCURATE, _USELESS = 1e-9, 1e-5
+#: The series ends at a term of this share.
+_EXACT = 1e-14
 #: Each sweep with I − T leaves a hundredth of the finite part.
 _DAMPING_SWEEPS = 8
 #: A product with T that leaves less than this share has left only rounding.
@@ -70,24 +71,30 @@ class _Projector:
     def random(self) -> Array:
         return np.random.default_rng(0).standard_normal((self.pencil.n, 1)) / self._scales[0]
 
-    def __call__(self, b: Array, dual: bool = False) -> tuple[Array, float]:
-        """The projection, and the relative size of the last term of its series."""
+    def __call__(self, b: Array, dual: bool, powers: tuple[int, int]) -> tuple[Array, float]:
+        """The projection, and the relative size of the last term of its series. `powers` are
+        those of T before the series, and after each of its terms."""
         if not b.size:
             return b, 0.0
-        term = b
-        for _ in range(LARGEST_INDEX):
-            term = self._t(term, dual)
-        total, size, last = term, np.maximum(self.sizes(b, dual), 1e-300), math.inf
+        term = self._power(b, powers[0], dual)
+        total = self._power(term, powers[1], dual)
+        size, last = np.maximum(self.sizes(b, dual), 1e-300), math.inf
         for j in range(1, _TERMS):
-            term = (term - self._t(term, dual)) * ((LARGEST_INDEX + j - 1) / j)
-            share = self.sizes(term, dual) / np.maximum(size, self.sizes(total, dual))
+            term = (term - self._t(term, dual)) * ((sum(powers) + j - 1) / j)
+            clean = self._power(term, powers[1], dual)
+            share = self.sizes(clean, dual) / np.maximum(size, self.sizes(total, dual))
             before, last = last, float(share.max())
-            if j > LARGEST_INDEX and last > 0.7 * before:
+            if j > sum(powers) and last > 0.9 * before:
                 break
-            total = total + term
-            if last <= EPS:
+            total = total + clean
+            if last <= _EXACT:
                 break
         return total, last
+
+    def _power(self, y: Array, power: int, dual: bool) -> Array:
+        for _ in range(power):
+            y = self._t(y, dual)
+        return y
 
     def index(self, z: Array) -> int | None:
         """The power of T that annihilates the infinite part of z. None if what remains falls
@@ -122,52 +129,72 @@ class _Trial:
 
 
 def _try(solver: Solver, s: float, ports: Ports) -> _Trial | None:
-    rough, rests, error = [], [], 0.0
     try:
         projector = _Projector(solver, s)
-        for dual, b in ((False, ports.B), (True, ports.C.T)):
-            finite, last = projector(b, dual)
-            size = np.maximum(projector.sizes(b, dual), projector.sizes(finite, dual)).clip(1e-300)
-            rough.append(b - finite)
-            leftover = np.zeros_like(b)
-            if (projector.sizes(rough[-1], dual) > 100 * EPS * size).any():
-                leftover = projector(rough[-1], dual)[0]
-            rests.append(rough[-1] - leftover)
-            error = max(error, last, (projector.sizes(leftover, dual) / size).max(initial=0.0))
         index = projector.index(projector.random())
+        trial = _projected(projector, ports, (LARGEST_INDEX, 0), index)
+        if trial.error > _ACCURATE / 100:
+            # Further powers of T remove the rounding that the first ones leave in the infinite part.
+            careful = _projected(projector, ports, (LARGEST_INDEX, LARGEST_INDEX), index)
+            trial = min(trial, careful, key=lambda x: x.error)
     except BREAKDOWNS:
         return None
-    return _Trial(s, rough, rests, error, index) if math.isfinite(error) else None
+    return trial if math.isfinite(trial.error) else None
+
+
+def _projected(
+    projector: _Projector, ports: Ports, powers: tuple[int, int], index: int | None
+) -> _Trial:
+    rough, rests, error = [], [], 0.0
+    for dual, b in ((False, ports.B), (True, ports.C.T)):
+        finite, last = projector(b, dual, powers)
+        size = np.maximum(projector.sizes(b, dual), projector.sizes(finite, dual)).clip(1e-300)
+        rough.append(b - finite)
+        leftover = np.zeros_like(b)
+        if (projector.sizes(rough[-1], dual) > 10 * _EXACT * size).any():
+            leftover = projector(rough[-1], dual, powers)[0]
+        rests.append(rough[-1] - leftover)
+        error = max(error, last, (projector.sizes(leftover, dual) / size).max(initial=0.0))
+    return _Trial(projector.s, rough, rests, error, index)
 
 
 def _best_trial(solver: Solver, ports: Ports) -> _Trial:
     """From above the largest ratio of the rows: first up, and then down.
 
     Too high an s amplifies rounding. One that is too low takes fast poles for infinite ones, and
-    looks accurate, so the way down ends where the series first meets a pole.
+    looks accurate, so the way down ends where the series first meets a pole, and at the usual
+    ratio of the rows in any case.
     """
     pencil = solver.pencil
     columns = pencil.scales(pencil.rates[0])[1]
     of_a, of_e = (abs(x) @ columns for x in (pencil.A, pencil.mass))
     ratio = min((of_a[of_e > 0] / of_e[of_e > 0]).max(initial=0.0) or np.inf, pencil.rates[1])
     trials: list[_Trial] = []
-    for power in (0, 1, 2, 4, 6, *range(-1, -17, -1)):
-        trial = _try(solver, _MARGIN * _ODD[0] * ratio * 10.0**power, ports)
+    for power in (0, 1, 2, 4, 6, *np.arange(-0.5, -3, -0.5), *range(-3, -17, -1)):
+        s = _MARGIN * _ODD[0] * ratio * 10.0**power
+        if s < min(ratio, pencil.rates[0]):
+            break
+        trial = _try(solver, s, ports)
         if trial is None:
             continue
         least = min((x.error for x in trials), default=np.inf)
         if power < 0 and least < _USELESS and trial.error > least:
             break
-        if power == 0 and (trial.index or 0) > LARGEST_INDEX:
-            again = _try(solver, trial.s / 10, ports)
-            if again is not None and again.index == trial.index:
-                return trial
-        if trial.error < _ACCURATE and (trial.index is not None or power < 0):
+        if (
+            trial.error < _ACCURATE
+            and (trial.index or (power >= 0) * _HIGHEST_TOLD) <= LARGEST_INDEX
+        ):
             return trial
         trials.append(trial)
     if not trials:
         raise NoSolutionError("E is singular, and A − sE cannot be factored for any large s")
     return min(trials, key=lambda trial: trial.error)
+
+
+def _counts_again(solver: Solver, trial: _Trial) -> bool:
+    """Rounding blurs the index, so a high one is believed only if another s gives it too."""
+    projector = _Projector(solver, trial.s / 3)
+    return projector.index(projector.random()) == trial.index
 
 
 def _require_regular(solver: Solver) -> None:
@@ -190,7 +217,7 @@ def split(solver: Solver, ports: Ports) -> tuple[Ports, InfinitePart]:
     _require_regular(solver)
     trial, (B, C, D) = _best_trial(solver, ports), ports
     index, fastest = trial.index or LARGEST_INDEX, trial.s / _MARGIN
-    if index > LARGEST_INDEX:
+    if index > LARGEST_INDEX and _counts_again(solver, trial):
         raise NoSolutionError(
             f"the pencil has index {index}, and no index above {LARGEST_INDEX} is supported. "
             "Differentiate a constraint to lower it"
@@ -200,6 +227,7 @@ def split(solver: Solver, ports: Ports) -> tuple[Ports, InfinitePart]:
             f"E is singular, and either the index of the pencil is above {LARGEST_INDEX}, or "
             "rounding cannot tell its infinite poles from its finite ones"
         )
+    index = min(index, LARGEST_INDEX)
     (rough_b, rough_c), (rest_b, rest_c) = trial.rough, trial.rests
     finite = Ports(B - rest_b, C - rest_c.T, D)
     if not len(C):
@@ -208,13 +236,18 @@ def split(solver: Solver, ports: Ports) -> tuple[Ports, InfinitePart]:
     terms, size = _polynomial(solver, rest_b, rest_c, low, finite)
     noise = 30 * abs(terms - _polynomial(solver, rough_b, rough_c, _ODD[0] * low, finite)[0])
     size += abs(terms[0] + D).max()
-    for power, term in enumerate(terms):
-        floor = max(noise[power].max(), _NEGLIGIBLE * size / fastest**power)
-        U, values, Vt = np.linalg.svd(term, full_matrices=False)
-        kept = (values > floor) & (power < index)
-        if not kept.all():
-            terms[power] = U[:, kept] * values[kept] @ Vt[kept]
-    return finite._replace(D=D + terms[0]), InfinitePart(index, fastest, terms[1:])
+    floors = [
+        max(noise[k].max(), _NEGLIGIBLE * size / fastest**k) if k < index else np.inf
+        for k in range(3)
+    ]
+    U2, V2, early, late, U1, V1 = _chains(terms[1:], floors[1:])
+    slopes = np.array([U2 @ early + late @ V2 + U1 @ V1, U2 @ V2])
+    if abs(slopes[0]).max() <= floors[1]:
+        slopes[0] = 0.0
+    constant = np.where(abs(terms[0]) > floors[0], terms[0], 0.0)
+    # D may be there to cancel the constant part, and rounding must not undo that.
+    total = np.where((constant != 0) & (abs(D + constant) <= floors[0]), 0.0, D + constant)
+    return finite._replace(D=total), InfinitePart(index, fastest, slopes)
 
 
 def _polynomial(solver: Solver, b: Array, c: Array, s: float, finite: Ports) -> tuple[Array, float]:
@@ -230,24 +263,32 @@ def _polynomial(solver: Solver, b: Array, c: Array, s: float, finite: Ports) -> 
 def realization(slopes: Array) -> Model:
     """`s M₁ + s² M₂` in the fewest states: a chain of three for each rank of M₂, and a chain of
     two for each rank of what those leave of M₁. A is the identity, and E is nilpotent."""
-    (M1, M2), (p, m) = slopes, slopes.shape[1:]
-    U2, V2 = _rank_factors(M2, abs(M2).max(initial=0.0))
-    early = np.linalg.pinv(U2) @ M1
-    late = (M1 - U2 @ early) @ np.linalg.pinv(V2)
-    U1, V1 = _rank_factors(M1 - U2 @ early - late @ V2, abs(M1).max(initial=0.0))
+    p, m = slopes.shape[1:]
+    U2, V2, early, late, U1, V1 = _chains(slopes, [1e-13 * abs(x).max(initial=0.0) for x in slopes])
     long, short = len(V2), len(V1)
     # Each state is the derivative of the one a chain's length after it, plus its own input.
     E = np.zeros((3 * long + 2 * short,) * 2)
     E[: 3 * long, : 3 * long] = np.eye(3 * long, k=long)
     E[3 * long :, 3 * long :] = np.eye(2 * short, k=short)
-    zeros: Callable[[tuple[int, int]], Array] = np.zeros
-    B = -np.vstack([zeros((long, m)), early, V2, zeros((short, m)), V1])
-    C = np.hstack([U2, late, zeros((p, long)), U1, zeros((p, short))])
+    B = -np.vstack([np.zeros((long, m)), early, V2, np.zeros((short, m)), V1])
+    C = np.hstack([U2, late, np.zeros((p, long)), U1, np.zeros((p, short))])
     return Model(np.eye(len(E)), B, C, -late @ early, E)
 
 
-def _rank_factors(matrix: Array, size: float) -> tuple[Array, Array]:
+def _chains(slopes: Array, floors: list[float]) -> tuple[Array, Array, Array, Array, Array, Array]:
+    """With `M₂ = U₂ V₂` and `M₁ = U₂ early + late V₂ + U₁ V₁`, but for what is below the floors."""
+    U2, V2 = _rank_factors(slopes[1], floors[1])
+    early = np.linalg.pinv(U2) @ slopes[0]
+    late = (slopes[0] - U2 @ early) @ np.linalg.pinv(V2)
+    # An error in the directions of M₂ leaves its share of M₁ behind.
+    blur = floors[1] * abs(slopes[0]).max() / abs(slopes[1]).max() if len(V2) else 0.0
+    return U2, V2, early, late, *_rank_factors(slopes[0] - U2 @ early - late @ V2, floors[0] + blur)
+
+
+def _rank_factors(matrix: Array, floor: float) -> tuple[Array, Array]:
+    if not matrix.size:
+        return matrix[:, :0], matrix[:0]
     U, values, Vt = np.linalg.svd(matrix, full_matrices=False)
-    kept = values > 1e-12 * size
+    kept = values > floor
     root = np.sqrt(values[kept])
     return U[:, kept] * root, root[:, None] * Vt[kept]

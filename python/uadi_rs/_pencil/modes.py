@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -76,7 +76,7 @@ class Modes:
 
     def subspace(self, *, marginal: bool) -> Array:
         """An orthonormal basis for the invariant subspace of Λ with the poles of one sort."""
-        return _schur_basis(self.matrix, self.poles, self.is_marginal == marginal)
+        return np.asarray(_schur_basis(self.matrix, self.poles, self.is_marginal == marginal))
 
     def joined(self, other: Modes) -> Modes:
         return Modes(
@@ -110,6 +110,8 @@ class _Block:
     poles: ComplexArray
     #: How far rounding in the entries of A and E can move each pole.
     uncertainty: Array
+    #: And how much it can change the matrix.
+    rounding: float
 
     @property
     def is_wanted(self) -> Any:
@@ -186,15 +188,14 @@ class ModeSearch:
                 )
                 if sigma.imag:
                     is_taken &= block.poles.imag > 0.5 * sigma.imag
-                if not at:
-                    is_taken &= is_at_zero
+                is_taken &= ~is_at_zero if at else is_at_zero
                 # The iteration tends to the nearest poles, so it cannot skip one that is stable.
                 is_taken &= distance <= _WELL_INSIDE * distance[~is_taken].min(initial=np.inf)
                 if not is_taken.any() and is_wanted[nearest] and at:
                     is_taken[nearest] = True
-                    is_taken |= is_wanted & (distance <= 1.5 * distance[nearest])
+                    is_taken |= is_wanted & ~is_at_zero & (distance <= 1.5 * distance[nearest])
                     is_taken &= block.poles.imag > 0.5 * sigma.imag if sigma.imag else True
-                others = block.poles[is_wanted & ~is_taken]
+                others = np.where(is_at_zero, 0j, block.poles)[is_wanted & ~is_taken]
                 if is_taken.any():
                     with suppress(_LostError):
                         self._refine(factors, sigma, block, is_taken, gap if not at else np.inf)
@@ -236,7 +237,8 @@ class ModeSearch:
             signs = self._random.choice([-1.0, 1.0], rounding.shape)
             shaken = np.linalg.eigvals(matrix + signs * rounding)
             moved = np.maximum(moved, abs(poles[:, None] - shaken).min(axis=1))
-        return _Block(X, Y, matrix, poles, moved + EPS * abs(poles) + EPS**2 * pencil.rates[0])
+        least = EPS**2 * pencil.rates[0]
+        return _Block(X, Y, matrix, poles, moved + EPS * abs(poles) + least, rounding.sum() + least)
 
     def _refine(
         self, factors: Factors, sigma: complex, block: _Block, is_taken: Any, gap: float
@@ -246,6 +248,7 @@ class ModeSearch:
         X = block.right @ _schur_basis(block.matrix, block.poles, is_taken)
         Y = block.left @ _schur_basis(block.matrix.T, block.poles, is_taken)
         doubt, misfit = float(block.uncertainty[is_taken].max()), np.inf
+        rounding = EPS * float(abs(block.poles).max())
         for _ in range(15):
             block, before = self._iterate(factors, sigma, X, Y, 2), misfit
             X, Y, misfit = block.right, block.left, self._misfit(block, sigma)
@@ -262,6 +265,7 @@ class ModeSearch:
         if is_vague.any() or _GAP * min(doubt, float(block.uncertainty.max())) > gap:
             raise ConvergenceError(TOO_ILL_CONDITIONED)
         floor = (0.01 * gap if gap < np.inf else abs(sigma)) if is_at_zero else 0.0
+        block = _nilpotent(block, max(block.rounding, rounding)) if is_at_zero else block
         new = Modes(block.right, block.left, block.matrix, block.poles, is_marginal, floor)
         self.found = self.found.joined(new)
 
@@ -278,6 +282,30 @@ class ModeSearch:
             sizes = A @ abs(X) + abs(sigma) * (E @ abs(X))
             errors.append(abs(scales[dual] * residual).max() / (scales[dual] * sizes).max())
         return float(max(errors))
+
+
+def _nilpotent(block: _Block, rounding: float) -> _Block:
+    """Poles at zero, put there exactly by a change no larger than rounding. Each round moves the
+    null space of what is left to the front."""
+    n, first = len(block.matrix), 0
+    matrix, turn = block.matrix.copy(), np.eye(n)
+    while first < n:
+        _, values, Vt = np.linalg.svd(matrix[first:, first:])
+        nullity = int((values <= _UNCERTAINTIES**2 * rounding).sum())
+        if not nullity:
+            return block
+        step = np.eye(n)
+        step[first:, first:] = Vt[::-1].T
+        matrix, turn = step.T @ matrix @ step, turn @ step
+        matrix[first:, first : first + nullity] = 0.0
+        first += nullity
+    return replace(
+        block,
+        right=block.right @ turn,
+        left=block.left @ turn,
+        matrix=matrix,
+        poles=0 * block.poles,
+    )
 
 
 def _orthonormal(X: Any, scales: Array) -> Any:

@@ -14,7 +14,6 @@ import scipy.sparse as sp
 from .. import _native
 from .._base.arrays import Array, Matrix
 from . import matching, solver
-from .model import Structure
 from .pencil import Pencil, native_pencil
 from .precision import NativeFactors, PrecisionChooser, in_enough_precision
 from .solver import FEW_USES, BreakdownError, Factors, Solver, Step, UserSolver
@@ -192,25 +191,32 @@ class QuadraticSolver(_OwnSolver):
         # Π is the native pencil (Re Π, Im Π) at the shift j.
         values = self._native(real, imaginary)
         inner = self.chooser.factor(1j if shift.imag else 0j, expected_solves, values)
+        return _QuadraticFactors(inner, self._lower_terms, shift if shift.imag else shift.real)
+
+    @cached_property
+    def _lower_terms(self) -> Pencil:
         assert self.pencil.structure is not None
-        return _QuadraticFactors(inner, self.pencil.structure, shift if shift.imag else shift.real)
+        return Pencil(self.pencil.structure.damping, self.pencil.structure.M, self.threads)
 
 
 @dataclass(frozen=True)
 class _QuadraticFactors(_Wrapped):
-    structure: Structure
+    #: The damping as its A, and M as its E.
+    terms: Pencil
     shift: complex
 
+    def _coupling(self, x: Any, trans: bool) -> Any:
+        """(α M − damping) x"""
+        arguments = x, trans, self.inner.chooser.threads
+        return self.shift * self.terms.times_e(*arguments) - self.terms.times_a(*arguments)
+
     def solve(self, b: Any, trans: bool = False) -> Any:
-        (f, g), (M, damping, _), alpha = np.vsplit(b, 2), self.structure, self.shift
+        (f, g), alpha = (
+            np.vsplit(b if b.dtype.kind == "c" else b.astype(float, copy=False), 2),
+            self.shift,
+        )
         if trans:
             y = self.inner.solve(alpha * g - f, True)
-            return np.vstack([g - alpha * _times(M.T, y) + _times(damping.T, y), y])
-        x = self.inner.solve(alpha * _times(M, f) - _times(damping, f) - g)
+            return np.vstack([g - self._coupling(y, True), y])
+        x = self.inner.solve(self._coupling(f, False) - g)
         return np.vstack([x, f - alpha * x])
-
-
-def _times(matrix: Any, x: Any) -> Any:
-    """Without a complex copy of the matrix."""
-    block = np.ascontiguousarray(x)
-    return np.ascontiguousarray(matrix @ block.view(np.float64)).view(block.dtype)

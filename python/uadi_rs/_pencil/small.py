@@ -10,8 +10,10 @@ import scipy.linalg as la
 from .._base.arrays import Array, ComplexArray
 from .model import Model, dense
 
-#: Up to this many points, a factorization for each is quicker than one Schur form.
-_FEW_POINTS = 12
+#: Up to this many points, or rows in all, a factorization for each is quicker than one Schur form.
+_FEW_POINTS, _FEW_ROWS = 12, 800
+#: Up to this size, the complex Schur form is quicker than the real one and its conversion.
+_DIRECTLY_COMPLEX = 100
 _ROWS_AT_ONCE = 16
 
 
@@ -21,7 +23,7 @@ def response(model: Model, points: Any) -> ComplexArray:
     if not (model.n and len(s)):
         return np.tile(D.astype(complex), (len(s), 1, 1))
     with np.errstate(all="ignore"):
-        if model.E is not None or len(s) <= _FEW_POINTS:
+        if model.E is not None or len(s) * max(model.n, 6) <= _FEW_ROWS or len(s) <= _FEW_POINTS:
             A, E = dense(model.A), dense(model.mass)
             return np.array([C @ _solve(point * E - A, B) + D for point in s])
         return np.asarray(Triangular(model).response(s) + D)
@@ -35,7 +37,8 @@ class Triangular:
         self._C, self._B = model.C, model.B.astype(complex)
         if model.n:
             A, (scales, _) = la.matrix_balance(dense(model.A), permute=False, separate=True)
-            self._T, Z = la.rsf2csf(*la.schur(A))
+            is_small = model.n <= _DIRECTLY_COMPLEX
+            self._T, Z = la.schur(A, "complex") if is_small else la.rsf2csf(*la.schur(A))
             self._B, self._to_states = Z.conj().T @ (model.B / scales[:, None]), scales[:, None] * Z
 
     @property
@@ -65,7 +68,7 @@ def _solve(matrix: ComplexArray, B: Array) -> Any:
         return np.full(B.shape, np.nan)
 
 
-def gains(values: ComplexArray) -> Array:
+def gains(values: ComplexArray | Array) -> Array:
     """The largest singular value of each matrix; NaN where it is not finite."""
     is_finite = np.isfinite(values).all(axis=(1, 2))
     sizes = np.full(len(values), np.nan)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -11,6 +13,8 @@ from .._base.arrays import Array
 from .._engine.record import Record
 from .._errors import InputError
 from .._pencil.model import Model
+from .checking import spectrum_of
+from .exact import Exact
 from .methods import Method
 from .parts import Projected
 from .refinement import checkpoint, reached
@@ -21,50 +25,41 @@ _NOISE = 1e-14
 _EQUAL = 1e-8
 #: The error of the outputs is probed off the axis, and may be this much larger on it.
 _ON_THE_AXIS = 10.0
+#: A converged residual this far above `tol` is ruled by the units of the model.
+_FAR_ABOVE = 1e3
 
 
 class Balancing:
     """The SVD `Z_q' E Z_p = U Σ T'`."""
 
-    def __init__(self, record: Record, method: Method) -> None:
-        self.plant, names = record.plants["P"], method.equations
-        self._right, self._left = (record.tracks[name].low_rank().left for name in names)
-        overlap = self._right.side.overlap(self._left.side)
-        product = self._left.restrict(self._right.restrict(overlap).T).T
+    def __init__(self, solutions: Record | Exact, method: Method) -> None:
+        record = solutions.record if isinstance(solutions, Exact) else solutions
+        plant = self.plant = record.plants["P"]
+        #: Each multiplies by one factor.
+        self._right: Callable[[Array], Any]
+        self._left: Callable[[Array], Any]
+        if isinstance(solutions, Exact):
+            self._right, self._left = solutions.right.__matmul__, solutions.left.__matmul__
+            product = solutions.left.T @ plant.times_given(solutions.right, mass=True)
+        else:
+            right, left = (record.tracks[name].low_rank().left for name in method.equations)
+            self._right, self._left = right.times, left.times
+            product = left.restrict(right.restrict(right.side.overlap(left.side)).T).T
         self._U, values, self._Tt = _svd(product)
-        self.values: Array = values[: self.plant.model.n - len(self.plant.modes) * method.is_linear]
+        self.values: Array = values[: plant.model.n - len(plant.modes) * method.is_linear]
         largest = self.values.max(initial=0.0)
         noise = _NOISE * largest
         self.rank = int((self.values > noise).sum())
-
         self.beta = _beta(record) if method.P == "hinf" else 1.0
         self._plain_bounds = method.bounds(self.values, self.beta)
-        p, q = (checkpoint(record, name) for name in names)
-        # The columns for unstable modes come first, and are there from the start.
-        columns, rows = (
-            span.rank
-            - (
-                span.side.width
-                - point.steps * span.side.m
-                - len(self.plant.modes) * (not method.is_linear)
-            )
-            for span, point in ((self._right, p), (self._left, q))
-        )
-        earlier = _svd(product[: max(rows, 0), : max(columns, 0)], vectors=False)[1]
-        earlier = np.pad(earlier, (0, len(self.values)))[: len(self.values)]
-        #: What each value may still grow by.
-        self._growth = max(p.shrinkage, q.shrinkage) * abs(self.values - earlier)
 
-        reports = [record.reports[name] for name in names]
-        residual = max(reached(record, name) for name in names)
-        true_residual = max(report.residual for report in reports)
-        if any(report.note and report.residual > 1e3 * record.options.tol for report in reports):
-            # In mixed units the residual says little, and the outputs say all there is to know.
-            seen = _ON_THE_AXIS * largest * math.sqrt(9 * residual)
-            self._growth = np.minimum(
-                self._growth, seen * seen / np.maximum(self.values, seen or 1.0)
-            )
-            true_residual = min(true_residual, max(residual, *(report.ruin for report in reports)))
+        #: The frequencies between which the poles lie.
+        self.span = solutions.span if isinstance(solutions, Exact) else spectrum_of(record)
+        #: What each value may still grow by.
+        self._growth = np.zeros(len(self.values))
+        residual, true_residual = 0.0, solutions.accuracy if isinstance(solutions, Exact) else 0.0
+        if not isinstance(solutions, Exact):
+            residual, true_residual = self._estimate_growth(record, method, product)
         # The Gramians may also lack a state altogether: reckon it at the residual's size.
         missing = largest * max(true_residual, residual) + 10 * noise
         #: The part of that which further steps cannot remove.
@@ -76,6 +71,37 @@ class Balancing:
         self.bounds: Array = np.where(
             self._doubt > 0.05 * self._plain_bounds, generous, self._plain_bounds
         )
+
+    def _estimate_growth(
+        self, record: Record, method: Method, product: Array
+    ) -> tuple[float, float]:
+        """Returns the residual that the run has reached, and the one that rounding leaves."""
+        names = method.equations
+        points = [checkpoint(record, name) for name in names]
+        # The columns that have come since then are the last ones.
+        columns, rows = (
+            max(0, size - side.m * (side.steps - point.steps))
+            for size, side, point in zip(
+                product.shape[::-1], map(record.sides.__getitem__, "PQ"), points, strict=True
+            )
+        )
+        earlier = la.svdvals(product[:rows, :columns]) if rows and columns else np.zeros(0)
+        earlier = np.pad(earlier, (0, len(self.values)))[: len(self.values)]
+        self._growth = max(point.shrinkage for point in points) * abs(self.values - earlier)
+
+        reports = [record.reports[name] for name in names]
+        residual = max(reached(record, name) for name in names)
+        true_residual = max(report.residual for report in reports)
+        if any(
+            report.note and report.residual > _FAR_ABOVE * record.options.tol for report in reports
+        ):
+            # In mixed units the residual says little, and the outputs say all there is to know.
+            seen = _ON_THE_AXIS * self.values.max(initial=0.0) * math.sqrt(9 * residual)
+            self._growth = np.minimum(
+                self._growth, seen * seen / np.maximum(self.values, seen or 1.0)
+            )
+            true_residual = min(true_residual, max(residual, *(report.ruin for report in reports)))
+        return residual, true_residual
 
     def can_cut(self, order: int) -> bool:
         """Whether `order` is within the numerical rank and splits no multiple value."""
@@ -100,18 +126,16 @@ class Balancing:
 
     def truncate(self, order: int) -> Projected:
         weights, plant = 1 / np.sqrt(self.values[:order]), self.plant
-        left = self._left.times(self._U[:, :order] * weights)
-        right = self._right.times(self._Tt[:order].T * weights)
+        left = self._left(self._U[:, :order] * weights)
+        right = self._right(self._Tt[:order].T * weights)
         A, (B, C, D) = left.T @ plant.times_given(right, mass=False), plant.given_ports("P")
         return Projected(Model(A, left.T @ B, C @ right, D, None, plant.model.dt), left, right)
 
 
-def _svd(matrix: Array, *, vectors: bool = True) -> tuple[Array, Array, Array]:
+def _svd(matrix: Array) -> tuple[Array, Array, Array]:
     rows, columns = matrix.shape
     if not matrix.size:
         return np.zeros((rows, 0)), np.zeros(0), np.zeros((0, columns))
-    if not vectors:
-        return matrix, la.svdvals(matrix), matrix
     try:
         U, values, Vt = la.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:

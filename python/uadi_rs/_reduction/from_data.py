@@ -13,6 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _native
+from .._adi.interpolation import interpolant
+from .._adi.weights import Recursion, basis_realization
 from .._base.arrays import (
     Array,
     ComplexArray,
@@ -25,14 +27,12 @@ from .._base.arrays import (
     steps_of,
     with_conjugates,
 )
+from .._base.linalg import EPS, with_identity
 from .._engine.diagnosis import NO_SOLUTION
 from .._engine.families import family_weights
 from .._errors import AccuracyWarning, InputError, NoSolutionError
-from .._adi.interpolation import interpolant
-from .._base.linalg import EPS, with_identity
 from .._system import System
 from .._system.checking import feedthrough
-from .._adi.weights import Recursion, basis_realization
 
 _FAMILIES = ("lyapunov", "lqg", "hinf", "minimum_phase", "positive_real", "bounded_real")
 #: An estimated relative error in H above this draws a warning.

@@ -25,12 +25,12 @@ from .checking import (
     compare,
     frequency_grid,
     points_at,
-    spectrum_of,
     telling_points,
 )
+from .exact import Exact, exact_or_started
 from .methods import Method
 from .parts import Frame, Projected, is_stable
-from .refinement import Refinement
+from .refinement import FromExact, Refinement
 
 #: The model that predicts the peaks of the error has all singular values above this share of the
 #: first that is dropped, and at most so many more states.
@@ -59,7 +59,9 @@ def gramians(source: object, method: Method, options: dict[str, Any]) -> Refinem
     if record.models["P"] is not record.models["Q"]:
         raise InputError("balanced truncation needs both Gramians of one system, not system2")
     record.models["P"].require_outputs("a reduced model")
-    wanted = [stable_gramian(record, side) for side in "PQ"] if method.is_linear else names
+    wanted: list[Any] = (
+        [stable_gramian(record, side) for side in "PQ"] if method.is_linear else names
+    )
     if isinstance(source, Result) and not options and all(name in source for name in names):
         given = record_of(source)
         reports = [given.reports[name] for name in names]
@@ -69,7 +71,10 @@ def gramians(source: object, method: Method, options: dict[str, Any]) -> Refinem
                 x: y for x, y in given.tracks.items() if x in names or x.startswith("lyapunov")
             }
             return Refinement(replace(given, tracks=needed), names, options)
-    return Refinement(record_of(extended(record, wanted, options)), names, options)
+    start = exact_or_started(record, wanted, options) if method.is_linear else record
+    if isinstance(start, Exact):
+        return FromExact(start, wanted, names, options)
+    return Refinement(record_of(extended(start, wanted, options)), names, options)
 
 
 @dataclass(frozen=True)
@@ -144,13 +149,11 @@ def truncation(
     while True:
         record, is_final = solutions.record, not (may_solve and solutions.can_improve)
         with blas_limit(1):
-            balancing = Balancing(record, goal.method)
+            balancing = Balancing(solutions.gramians, goal.method)
             frame = Frame(balancing.plant, keeps_modes=goal.method.is_linear)
             chosen, found = goal.order_for(balancing, frame), None
             if chosen is not None and (is_final or balancing.is_settled(chosen)):
-                found = _checked(
-                    record, full if is_checked else None, balancing, frame, goal, chosen
-                )
+                found = _checked(full if is_checked else None, balancing, frame, goal, chosen)
         if found is not None:
             error, request = found.finding.error, goal.error or np.inf
             if error <= min(found.bound + found.finding.rounding, request):
@@ -180,7 +183,6 @@ def _why_wrong(found: Truncation, request: float) -> str:
 
 
 def _checked(
-    record: Record,
     full: FullModel | None,
     balancing: Balancing,
     frame: Frame,
@@ -196,7 +198,7 @@ def _checked(
     part = better.residualized(order) if goal.match_dc else better.leading(order)
     if method.keeps_stability and not is_stable(part.model):
         return None
-    bound, span = float(balancing.bounds[order]), spectrum_of(record)
+    bound, span = float(balancing.bounds[order]), balancing.span
     if full is None:
         unchecked = Finding(0.0, 0.0, 0.0, np.zeros(0))
         return Truncation(frame.around(part), part, frame, balancing, bound, unchecked, np.zeros(0))
@@ -216,7 +218,9 @@ def _checked(
         return measure(wanted - polynomial, found - polynomial)
 
     polynomial = small.response(frame.polynomial, points_at(full.model, frequencies))
-    usual = 2 * values.sum() + np.linalg.norm(part.model.D, 2) if method.is_linear else 0.0
+    usual = 2 * values.sum() + np.linalg.norm(part.model.D, 2)
+    if plant.modes.floor or not method.is_linear:
+        usual = 0.0
     finding = compare(
         full,
         lambda points: small.response(finite, points) + polynomial,

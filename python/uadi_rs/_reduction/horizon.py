@@ -82,12 +82,12 @@ def _accurate(
     """The finite part, the polynomial, and the error of both against the full model."""
     rate = 1 / max(horizon, system.dt or 0.0)
     solutions = gramians(system_of(_moved(model_of(system), rate)), goal.method, options)
-    largest = Balancing(solutions.record, goal.method).values[:1].sum()
+    largest = Balancing(solutions.gramians, goal.method).values[:1].sum()
     error = min(_OF_LARGEST * largest, _OF_ERROR * (goal.error or np.inf))
     error = max(
         error,
         1e-11 * largest,
-        1e3 * largest * max(x.ruin for x in solutions.record.reports.values()),
+        1e3 * largest * max((x.ruin for x in solutions.record.reports.values()), default=0.0),
     )
     found = truncation(solutions, Goal(goal.method, error=error or 1.0), may_solve=True)
     finite, infinite = found.frame.finite(found.part.model), found.balancing.plant.infinite

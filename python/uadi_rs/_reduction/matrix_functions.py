@@ -11,11 +11,11 @@ import scipy.linalg as la
 from numpy.typing import ArrayLike
 
 from .. import _native
-from .._base.arrays import Array, ComplexArray, number, real, require_memory
-from .._errors import ConvergenceError, InputError
-from .._base.linalg import norm2, with_identity
 from .._adi.side import Side
+from .._base.arrays import Array, ComplexArray, number, real, require_memory
+from .._base.linalg import norm2, with_identity
 from .._base.threads import blas_limit
+from .._errors import ConvergenceError, InputError
 from .._pencil.own_solver import factor_matrix
 from .._pencil.small import exponential
 from .._result import Result, extended, record_of

@@ -62,7 +62,9 @@ class Frame:
         count = len(plant.modes) if keeps_modes else 0
         left, right = plant.modes.left[:, :count], plant.modes.right[:, :count]
         left = left @ np.linalg.inv(left.T @ plant.times_given(right, mass=True)).T
-        A = left.T @ plant.times_given(right, mass=False)
+        A = plant.modes.matrix[:count, :count]
+        if plant.model.dt:
+            A = left.T @ plant.times_given(right, mass=False)
         self.modes = Projected(
             Model(A, left.T @ B, C @ right, 0 * D, None, plant.model.dt), left, right
         )

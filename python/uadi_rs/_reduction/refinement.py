@@ -11,6 +11,7 @@ import numpy as np
 from .._engine.options import FOR_ONE_CALL, Options
 from .._engine.record import Record
 from .._result import extended, record_of
+from .exact import Exact
 
 #: Below this, a factored residual means nothing more.
 TIGHTEST_TOL = 1e-28
@@ -66,6 +67,10 @@ class Refinement:
     def can_improve(self) -> bool:
         return not self._is_stuck and self.reached > 100 * TIGHTEST_TOL
 
+    @property
+    def gramians(self) -> Record | Exact:
+        return self.record
+
     def improve(self, factor: float = 1e-3) -> None:
         """Solve on until the residuals have shrunk by `factor`, or cannot."""
         tol = max(factor * min(self.reached, 1.0), TIGHTEST_TOL)
@@ -80,3 +85,34 @@ class Refinement:
     def name_the_cause(self) -> None:
         """Raise the error of a run that has failed, with its diagnosis."""
         extended(self.record, (), {"max_steps": 0})
+
+
+class FromExact(Refinement):
+    """Gramians in full. If they prove not to be good enough, ADI takes their place."""
+
+    def __init__(
+        self, exact: Exact, wanted: list[Any], names: list[str], options: dict[str, Any]
+    ) -> None:
+        super().__init__(exact.record, names, options)
+        self._exact: Exact | None = exact
+        self._wanted = wanted
+
+    @property
+    def gramians(self) -> Record | Exact:
+        return self._exact or self.record
+
+    @property
+    def reached(self) -> float:
+        return 0.0 if self._exact else super().reached
+
+    @property
+    def can_improve(self) -> bool:
+        return self._exact is not None or super().can_improve
+
+    def improve(self, factor: float = 1e-3) -> None:
+        if self._exact is None:
+            return super().improve(factor)
+        self.record, self._exact = (
+            record_of(extended(self.record, self._wanted, self._options)),
+            None,
+        )

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from .._base.arrays import Array, ComplexArray
+from .._base.arrays import Array, ComplexArray, is_nearly_real
 from .._errors import ConvergenceError
 from .._pencil import small
 from .._pencil.eigen import BREAKDOWNS
@@ -32,6 +32,8 @@ _SMOOTHING = 0.03
 _DEPENDENT = 1e-11
 #: The columns that one factorization is made to give, by further moments if ports are few.
 _COLUMNS_A_SAMPLE = 6
+#: A sample within this share of an undamped resonance gives its frequency to rounding.
+_MATCHED = 1e-4
 _LARGEST_BASIS = 1500
 
 
@@ -68,7 +70,8 @@ class Resolved:
         """The finite ones, as those of a continuous model."""
         inverses = self._triangular.poles
         values = self._sigma - 1 / inverses[abs(inverses) > 1e-13 * abs(inverses).max(initial=0.0)]
-        return np.log(values[values != 0]) / self.model.dt if self.model.dt else values
+        values = np.where(is_nearly_real(values), values.real, values)
+        return np.asarray(np.log(values[values != 0]) / self.model.dt if self.model.dt else values)
 
     def undamped(self, low: float, high: float) -> Array:
         """The frequencies of its resonances without damping in a band."""
@@ -121,14 +124,14 @@ class Sampler:
             sizes = K + centre * damping + centre**2 * M
             self._scales = 1 / np.sqrt(np.where(sizes > 0, sizes, sizes.max()))[:, None]
         inputs = model.B[-self._size :]
-        outputs = model.C.T if model.structure is None else sum(np.hsplit(model.C, 2)).T
+        outputs = model.C.T if model.structure is None else np.add(*np.hsplit(model.C, 2)).T
         self._is_collocated = inputs.shape == outputs.shape and bool((inputs == outputs).all())
         #: Orthonormal once divided by the scales.
         self._scaled = np.zeros((self._size, 0))
         self._take(rigid)
         self.rigid = self._scaled.shape[1]
         self._model: Resolved | None = None
-        self._samples = 0
+        self._samples: list[float] = []
 
     @property
     def basis(self) -> Array:
@@ -163,7 +166,7 @@ class Sampler:
     def sample(self, omega: float) -> None:
         """Add the response at this frequency, and a few of its derivatives."""
         model, pencil, size = self.full.model, self.full.pencil, self._size
-        self._samples += 1
+        self._samples.append(omega)
         for aside in (0.0, _ASIDE, 1e3 * _ASIDE):
             point = complex(points_at(model, omega)) + aside * (omega or self.span[0])
             try:
@@ -212,9 +215,9 @@ class Sampler:
             calm = calm + 1 if excess <= 1 else 0
             if calm == 2:
                 return
-            if self._samples >= most_samples or self._scaled.shape[1] > _LARGEST_BASIS:
+            if len(self._samples) >= most_samples or self._scaled.shape[1] > _LARGEST_BASIS:
                 raise ConvergenceError(
-                    f"the band holds too many modes: after {self._samples} solves and "
+                    f"the band holds too many modes: after {len(self._samples)} solves and "
                     f"{self._scaled.shape[1]} columns the model still changes. Narrow the band"
                 )
             self._before = self.model
@@ -241,9 +244,10 @@ class Sampler:
                 excess, small.gains(values - before.response(points)) / (allowed + noise)
             )
         worst = int(np.nan_to_num(excess).argmax())
-        sharp, earlier = now.undamped(low, high), before.undamped(0.0, np.inf)
+        sharp = now.undamped(low, high)
         if excess[worst] <= 1 and len(sharp):
-            moved = abs(sharp[:, None] / earlier - 1).min(axis=1, initial=np.inf) / (0.1 * UNDAMPED)
-            if moved.max() > 1:
-                return float(sharp[moved.argmax()] * (1 + 1e3 * _ASIDE)), float(moved.max())
+            # A weak resonance changes little between its neighbours, so each gets a sample.
+            apart = abs(sharp[:, None] - self._samples).min(axis=1) / (_MATCHED * sharp)
+            if apart.max() > 1:
+                return float(sharp[apart.argmax()] * (1 + _MATCHED / 10)), float(apart.max())
         return float(grid[worst]), float(excess[worst])

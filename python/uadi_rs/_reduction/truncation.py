@@ -108,7 +108,7 @@ def balanced_truncation(
     found = truncation(solutions, goal, may_solve=not isinstance(system_or_result, Result))
     reports = solutions.record.reports
     for name in solutions.names:
-        if not reports[name].converged and solutions.reached > _ROUGH:
+        if solutions.reached > _ROUGH and not reports[name].converged:
             _warn(
                 f"{name} has not converged (residual {reports[name].residual:.1e}), "
                 "so the error bound is not reliable"

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
 from .._base.arrays import Array, ComplexArray
+from .._base.linalg import triangle_of
 from .._pencil import small
 from .._pencil.model import Model, dense
 from .checking import points_at
@@ -35,7 +37,7 @@ class Family(ABC):
         """None if there is no sound model of this order."""
 
 
-def _snapshots(rich: Resolved, points: ComplexArray, *, dual: bool) -> ComplexArray:
+def _snapshots(rich: Resolved, points: Any, *, dual: bool) -> ComplexArray:
     """The states, or the adjoint states, of shape (points, n, ports)."""
     source = Resolved(rich.model.dual, rich.centre) if dual else rich
     return source.response(points, np.eye(rich.model.n))
@@ -44,7 +46,7 @@ def _snapshots(rich: Resolved, points: ComplexArray, *, dual: bool) -> ComplexAr
 def _real_columns(snapshots: ComplexArray) -> Array:
     """With the same Gramian, in no more columns than rows."""
     rows = np.nan_to_num(snapshots).transpose(0, 2, 1).reshape(-1, snapshots.shape[1])
-    return np.asarray(np.linalg.qr(np.vstack([rows.real, rows.imag]), mode="r").T)
+    return triangle_of(np.vstack([rows.real, rows.imag])).T
 
 
 def _is_semidefinite(matrix: Array) -> bool:

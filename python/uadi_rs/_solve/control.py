@@ -15,8 +15,8 @@ from .._errors import InputError, NoSolutionError
 from .._pencil.cache import FactorCache
 from .._result import Result, extended
 from .._solution import Solution
-from .linear import start
 from .._system import System
+from .linear import start
 
 NAME = "riccati"
 #: A constant term whose weight is less definite than this loses digits in the recursion.

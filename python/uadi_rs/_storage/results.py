@@ -150,7 +150,8 @@ def restore(stored: Mapping[str, Any], source: str) -> Record:
     }
     options = Options(tol=given["tol"], check=False).updated(changes, models, {}).inherited()
 
-    threads, plants, sides, tracks, reports = thread_count(options.threads), {}, {}, {}, {}
+    plants: dict[str, Plant] = {}
+    threads, sides, tracks, reports = thread_count(options.threads), {}, {}, {}
     for name in "PQ":
         is_shared = name == "Q" and second is first
         plant = (

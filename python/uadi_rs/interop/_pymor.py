@@ -11,8 +11,8 @@ from pymor.operators.constructions import LincombOperator, LowRankOperator
 from pymor.solvers.matrix_equations import interface
 from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
 
-from .._solve.control import regulator
 from .._base.arrays import Array, Matrix, real, weight
+from .._base.linalg import triangle_of
 from .._base.threads import thread_count
 from .._engine.options import Options
 from .._errors import InputError
@@ -23,6 +23,7 @@ from .._pencil.plant import Plant
 from .._reduction.refinement import TIGHTEST_TOL
 from .._result import extended, record_of
 from .._solve import start
+from .._solve.control import regulator
 from .._system import System, model_of
 from .._system.convert import operator_matrix
 from ..shifts._auto import Replay
@@ -152,7 +153,7 @@ def _factor(equation: Any, solution: Any) -> Any:
     factor = solution.factor[: space.dim]
     if factor.shape[1] > space.dim:
         # Rows are transformed one by one, so this loses nothing in mixed units.
-        factor = np.linalg.qr(factor.T, mode="r").T
+        factor = triangle_of(factor.T).T
     # pyMOR takes order 1 if no sum of the dropped singular values is below its tolerance. A column
     # of zeros ends those sums in zero, so that it takes all that there are instead.
     padding = int(factor.shape[1] < space.dim)

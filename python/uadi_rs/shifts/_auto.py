@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.arrays import ComplexArray, steps_of
-from ._ritz import RitzModel, ritz_model
 from .._adi.side import Side
 from .._adi.track import Track
+from .._base.arrays import ComplexArray, steps_of
+from ._ritz import RitzModel, ritz_model
 from ._spectrum import damping
 from ._state import State, insight, mirrored, starting_shift
 

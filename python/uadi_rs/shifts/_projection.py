@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
+from .._adi.side import Side
 from .._base.arrays import Array, ComplexArray, count, shift_list
 from .._errors import InputError
-from .._adi.side import Side
 from ._state import State, insight, mirrored, starting_shift
 from ._window import Window
 

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from .._base.arrays import Array, ComplexArray
-from .._adi.views import Focus, View
-from .._base.linalg import EPS
 from .._adi.side import Side
 from .._adi.track import Track
+from .._adi.views import Focus, View
+from .._base.arrays import Array, ComplexArray
+from .._base.linalg import EPS
 
 #: Directions of the window weaker than this are mostly rounding.
 _RANK_TOLERANCE = 1e-12

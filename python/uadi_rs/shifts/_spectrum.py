@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._adi.side import Side
 from .._base.arrays import ComplexArray, count, number, steps_of
 from .._errors import InputError
 from .._pencil.eigen import arnoldi
 from .._pencil.modes import UnstableError
 from .._pencil.own_solver import factor_matrix
-from .._adi.side import Side
 from ._state import State, insight, mirrored
 
 #: A spectrum that needs a longer cycle than this is too far from the real axis for Wachspress.

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.arrays import Array, ComplexArray, count, is_nearly_real, with_conjugates
-from .._errors import InputError
-from .._pencil.cache import FactorCache
-from .._base.linalg import norm2
 from .._adi.side import Side
 from .._adi.track import Track
+from .._base.arrays import Array, ComplexArray, count, is_nearly_real, with_conjugates
+from .._base.linalg import norm2
+from .._errors import InputError
+from .._pencil.cache import FactorCache
 from ._window import Window
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg as la
 
-from .._base.arrays import Array
 from .._adi.side import Side
+from .._base.arrays import Array
 
 #: A new column that keeps less than this of its length adds no direction.
 _DEPENDENT = 1e-10

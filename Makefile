@@ -43,6 +43,7 @@ lint: build
 	$(BIN)/lint-imports --no-cache
 	cargo fmt --check
 	cargo clippy --locked --quiet --release --workspace --all-targets -- -D warnings
+	$(BIN)/python tools/notices.py --check
 	$(BIN)/mypy
 	$(BIN)/python -m mypy.stubtest --mypy-config-file pyproject.toml uadi_rs._native
 
@@ -65,7 +66,7 @@ bench: build
 
 examples: build
 	mkdir -p examples/figures
-	cd examples/figures && for name in ladders ladders_truncated triple_peak; do python ../$$name.py || exit 1; done
+	cd examples/figures && for name in overview ladders ladders_truncated triple_peak; do python ../$$name.py || exit 1; done
 	if [ -f "$(RAIL)" ]; then cd examples/figures && python ../rail.py "$(abspath $(RAIL))"; fi
 
 dist: .venv/ready

@@ -62,7 +62,7 @@ def test_peer_grid(ours: Any, notes: dict[str, Any], tmp_path: Path) -> None:
 def test_peer_cylinder(ours: Any, notes: dict[str, Any], tmp_path: Path) -> None:
     system = cylinder()
     ours(lambda: ua.solve(system, "lqr")["lqr"].gain, rounds=3)
-    # The peer needs a stabilising feedback to start from, and gets that of least effort for nothing.
+    # The peer needs a stabilising feedback to start from, and gets one for nothing.
     start = ua.riccati(system.A, system.B, system.C, E=system.E, Q=0).gain
     velocities = int(np.count_nonzero(system.E.diagonal()))
     extra = {"K0": start[:, :velocities]}
@@ -123,7 +123,11 @@ def test_peer_modes(ours: Any, notes: dict[str, Any]) -> None:
         np.linalg.norm(full - x.transfer(points), 2, axis=(1, 2))
         for x in (reduction.system, truncated)
     )
-    task = f"`block(ratio=1e-5)` to {order} freedoms within a band; errors between the resonances {own[:12].max():.0e} and {other[:12].max():.0e}, and on them {own[12:].max():.0e} and {other[12:].max():.0e}"
+    task = (
+        f"`block(ratio=1e-5)` to {order} freedoms within a band; errors between the resonances "
+        f"{own[:12].max():.0e} and {other[:12].max():.0e}, "
+        f"and on them {own[12:].max():.0e} and {other[12:].max():.0e}"
+    )
     notes |= {"task": task, "peer": ("modal truncation by `eigsh`", theirs)}
 
 

@@ -2,11 +2,13 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 import runpy
 import shlex
 import sys
+from types import FunctionType
 
 import matplotlib.pyplot as plt
 import pytest
@@ -47,12 +49,31 @@ def test_docstrings():
 
 
 def test_every_public_name_loads_and_has_a_docstring():
-    assert all(getattr(ua, name).__doc__ for name in ua.__all__)
+    for module in (ua, ua.models, ua.shifts, ua.solvers, ua.interop):
+        for item in (getattr(module, name) for name in module.__all__):
+            assert item.__doc__, item
+            if inspect.isfunction(item):
+                assert all(x in item.__doc__ for x in ("Parameters", "Returns", ">>>")), item
+            members = vars(item).items() if inspect.isclass(item) else ()
+            for name, member in members:
+                if name[0] != "_" and isinstance(member, property | FunctionType):
+                    assert getattr(item, name).__doc__, (item, name)
+
+
+def test_the_reference_lists_every_public_name():
+    listed = set(re.findall(r"::: uadi_rs\.(\w+)", (ROOT / "docs" / "reference.md").read_text()))
+    assert listed == set(ua.__all__) - {"__version__"}
 
 
 @pytest.mark.parametrize(
     ("name", "size"),
-    [("ladders", 400), ("ladders_truncated", 60), ("triple_peak", 5000), ("rail", None)],
+    [
+        ("overview", 10),
+        ("ladders", 400),
+        ("ladders_truncated", 60),
+        ("triple_peak", 5000),
+        ("rail", None),
+    ],
 )
 def test_examples(name, size, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, str(size or data("rail_5177.mat"))])

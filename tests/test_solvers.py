@@ -58,7 +58,8 @@ def test_mumps_on_two_ranks():
         from uadi_rs.solvers import Mumps
         for system in (ua.models.diffusion(50, 2, 100), ua.models.stokes(30, growth=70)):
             theirs, ours = (ua.solve(system, "lqg", linear_solver=x) for x in (Mumps, None))
-            print(max(np.linalg.norm(theirs[x].gain - ours[x].gain) / np.linalg.norm(ours[x].gain) for x in ours))
+            pairs = [(theirs[name].gain, ours[name].gain) for name in ours]
+            print(max(np.linalg.norm(x - y) / np.linalg.norm(y) for x, y in pairs))
         cube = ua.models.diffusion(40, 3)
         entries = Mumps(cube.A, cube.E).factor(-100.0).entries_by_rank()
         print(max(entries) / sum(entries))

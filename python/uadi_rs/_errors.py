@@ -27,7 +27,7 @@ class SolveError(np.linalg.LinAlgError):
 
 
 class ConvergenceError(SolveError):
-    """`max_steps` ran out, or rounding keeps the true residual far above `tol`."""
+    """`max_steps` ran out, the solution has no low rank, or the model is too ill-conditioned."""
 
 
 class NoSolutionError(SolveError):

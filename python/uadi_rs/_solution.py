@@ -289,7 +289,7 @@ class Solution:
 
 
 def _looks_alike(first: LowRank, second: LowRank, tol: float) -> bool:
-    """Whether the outputs see the same in both. In mixed units, small singular values can matter."""
+    """Whether the outputs see the same in both. In mixed units, small directions can matter."""
     C = second.left.side.C
     if second.right is not second.left or not C.any():
         return True

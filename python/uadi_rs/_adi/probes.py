@@ -56,7 +56,7 @@ class Probes:
 
     @cached_property
     def row_weights(self) -> Array:
-        """How much the outputs see of each equation: about the root of the other Gramian's diagonal."""
+        """How much the outputs see of each equation, at any time scale."""
         sizes = [
             np.sqrt(s) * abs(Y).max(axis=1) for s, Y in zip(self.rates, self.adjoints, strict=True)
         ]

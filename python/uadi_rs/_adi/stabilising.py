@@ -83,7 +83,7 @@ class StabilisingTrack(WeightedTrack):
         self._root = self._bernoulli_root(quadratic)
         self.has_failed = bool(self.failure)
         seen = self._root @ (lead.outputs @ self._root).T
-        #: X₀'s gain is `E V_u` times the first, and the B that it leaves has the second as its lead.
+        #: X₀'s gain is `E V_u` times the first, and the second is the lead of what it leaves of B.
         self._gain, self._inputs = seen @ quadratic, lead.inputs - seen @ cross.T
         self._own_gain, self._own_input = seen @ self.Q, seen @ cross.T
         self._T, self._outputs = np.zeros((len(lead), 0)), np.zeros((len(side.C), 0))

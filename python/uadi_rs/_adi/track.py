@@ -77,7 +77,7 @@ class Track(ABC):
         """Take in the steps that the bases have gained."""
 
     def complete(self) -> None:
-        """Also do what is put off during a run, so that the solution fits the bases as they stand."""
+        """Also do what is put off during a run, so that the solution fits the bases."""
         self.catch_up()
 
     @abstractmethod

@@ -77,7 +77,7 @@ class View:
     weights: Array | None = None
 
     def of(self, tall: Callable[[], Array], sketched: Array) -> Array:
-        """Columns that are known as their plain sketch, and can be formed if that does not serve."""
+        """Columns known by their plain sketch, which are formed if that does not serve."""
         return folded(
             sketched if self.weights is None else sketch(self.weights * tall()), self.folds
         )

@@ -44,8 +44,8 @@ def parser() -> argparse.ArgumentParser:
             sub.add_argument(
                 "model",
                 metavar="MODEL",
-                help="a .mat, Octave or .npz file; a Matrix Market set, by a file, its stem, its folder or "
-                "its zip archive; or a result that solve -o saved",
+                help="a .mat, Octave or .npz file; a Matrix Market set, by a file, its stem, "
+                "its folder or its zip archive; or a result that solve -o saved",
             )
             _add_reading(sub)
         sub.add_argument("--json", action="store_true", help="print JSON, and nothing else")

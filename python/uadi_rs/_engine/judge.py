@@ -101,7 +101,7 @@ class Judge:
         self._products: dict[str, WeightedProducts] = {}
         self._doubtful_loops: dict[str, Loop] = {}
         self._floors: dict[str, float] = {}
-        #: The equations that are measured before each choice of shifts, since their estimate misleads.
+        #: Equations whose estimate misleads. They are measured before each choice of shifts.
         self.watched: set[str] = set()
 
     def watch(self, track: Track) -> None:

@@ -124,7 +124,7 @@ def _inverse_row_sizes(side: Side) -> Array:
 
 
 def _factors_at_zero(plant: Plant) -> bool:
-    """Whether A alone keeps the fast factorization, which it does not if E must fill its diagonal."""
+    """Whether A alone keeps the fast factorization, and needs no E to fill its diagonal."""
     pencil = plant.pencil
     if pencil.structure is not None:
         return True

@@ -20,7 +20,7 @@ from .variables import Unread, Variables
 _PARTS = ("damping", "mass", "Cv", "dt", *"ABCDEMK")
 _PART = f"({'|'.join(_PARTS)})"
 _COMPRESSED = r"(?:\.(?:gz|bz2|xz))?"
-#: `model.A`; `modelA.mtx`, `model_A.mtx` or `A.mtx`; `model.A.txt` or `A.txt`; each perhaps compressed.
+#: `model.A`; `modelA.mtx`, `model_A.mtx` or `A.mtx`; `model.A.txt` or `A.txt`.
 _MEMBERS = [
     re.compile(pattern + _COMPRESSED, re.IGNORECASE)
     for pattern in (

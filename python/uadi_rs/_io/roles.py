@@ -122,7 +122,8 @@ def _second_order(scope: _Scope, M: str, K: str, *, is_certain: bool) -> Roles:
     if damping is None and Cv is None and "Cp" not in scope.variables:
         raise InputError(
             f"M and K without a damping may be a second-order structure or a heat problem. Say "
-            f"which: {hint(M=M, K=K)} for the structure, or {hint(E=M, A='-' + K)} for M x' = −K x + B u"
+            f"which: {hint(M=M, K=K)} for the structure, "
+            f"or {hint(E=M, A='-' + K)} for M x' = −K x + B u"
         )
     return roles
 
@@ -193,7 +194,8 @@ def _explain_opaque(variables: Variables) -> None:
 
 def _several(pairs: list[tuple[str, str]]) -> str:
     count, (A, B) = "two" if len(pairs) == 2 else str(len(pairs)), pairs[0]
-    return f"there are {count} systems ({', '.join(x for x, _ in pairs)}); choose one, as in {hint(A=A, B=B)}"
+    names = ", ".join(x for x, _ in pairs)
+    return f"there are {count} systems ({names}); choose one, as in {hint(A=A, B=B)}"
 
 
 def _named(variables: Variables, names: Roles) -> Roles:

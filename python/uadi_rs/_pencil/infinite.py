@@ -134,7 +134,7 @@ def _try(solver: Solver, s: float, ports: Ports) -> _Trial | None:
         index = projector.index(projector.random())
         trial = _projected(projector, ports, (LARGEST_INDEX, 0), index)
         if trial.error > _ACCURATE / 100:
-            # Further powers of T remove the rounding that the first ones leave in the infinite part.
+            # Further powers of T remove the rounding that the first leave in the infinite part.
             careful = _projected(projector, ports, (LARGEST_INDEX, LARGEST_INDEX), index)
             trial = min(trial, careful, key=lambda x: x.error)
     except BREAKDOWNS:

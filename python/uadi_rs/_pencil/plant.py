@@ -100,7 +100,7 @@ class Plant:
 def prepare(
     plant: Plant, cache: FactorCache, meanwhile: Callable[[], object] = lambda: None
 ) -> Plant:
-    """Take out the infinite poles, and map discrete time. `meanwhile` may run beside a test of E."""
+    """Take out the infinite poles, and map discrete time. `meanwhile` runs beside a test of E."""
     model, pencil, threads = plant.model, plant.pencil, cache.solver.threads
     if isinstance(plant.time, Discrete):
         return replace(plant, ports=_mapped_ports(plant, plant.time, threads))

@@ -149,7 +149,8 @@ def within_horizon(system: Any, goal: Goal, horizon: float, options: dict[str, A
             if not 0 <= order <= balanced.model.n:
                 raise InputError(
                     f"order={goal.order} is not possible within this horizon; it must lie between "
-                    f"{polynomial.n} and the numerical rank, which is {balanced.model.n + polynomial.n}"
+                    f"{polynomial.n} and the numerical rank, which is "
+                    f"{balanced.model.n + polynomial.n}"
                 )
             longer = (
                 _balanced(rich, horizon * 2**x)[0] if x else balanced for x in range(_DOUBLINGS)

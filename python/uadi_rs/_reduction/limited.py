@@ -185,10 +185,12 @@ class _Job:
             accuracy /= 3
         if goal.order is None:
             raise InputError(
-                f"error={goal.error:g} is below what can be reached here, which is about {predicted:.1e}"
+                f"error={goal.error:g} is below what can be reached here, "
+                f"which is about {predicted:.1e}"
             )
         raise InputError(
-            f"order={goal.order} is not possible here; it must lie between {family.least * self._states} "
+            f"order={goal.order} is not possible here; it must lie between "
+            f"{family.least * self._states} "
             f"and the numerical rank, which is {family.most * self._states}"
         )
 

@@ -90,14 +90,17 @@ class Auto:
 
     Work is counted in operations, never by the clock, so the same input gives the same shifts.
 
-    Args:
-        reuse: Whether to take an earlier shift again while its factorization pays. Without
-            reuse a large model takes longer, but gives a factor with fewer columns.
+    Parameters
+    ----------
+    reuse : bool
+        Whether to take an earlier shift again while its factorization pays. Without
+        reuse a large model takes longer, but gives a factor with fewer columns.
     """
 
     reuse: bool = True
 
     def next_shifts(self, state: State) -> list[complex]:
+        """The shifts for the next few steps."""
         track, side = insight(state).worst()
         cache = insight(state).caches[side.name]
         memory: _Experience = state.memory.setdefault(_Experience.__name__, _Experience())

@@ -27,6 +27,7 @@ class _Projecting(ABC):
             object.__setattr__(self, "first_shift", shift_list(self.first_shift, "first_shift")[0])
 
     def next_shifts(self, state: State) -> list[complex]:
+        """The mirrored Ritz values that the rule picks."""
         state.reuse = False
         side = insight(state).worst()[1]
         if not side.steps:
@@ -75,9 +76,12 @@ def _all_poles(window: Window) -> ComplexArray:
 class Projection1(_Projecting):
     """Projection-I of Benner, Kürschner and Saak: all Ritz values on the residual factor.
 
-    Args:
-        restart: Keep earlier residual factors too, up to this many columns.
-        first_shift: By default, one that scales with the model. The paper's is −0.001.
+    Parameters
+    ----------
+    restart : int or None
+        Keep earlier residual factors too, up to this many columns.
+    first_shift : complex, optional
+        By default, one that scales with the model. The paper's is −0.001.
     """
 
     restart: int | None = None
@@ -92,9 +96,12 @@ class Projection1(_Projecting):
 class Projection2(_Projecting):
     """Projection-II of Benner, Kürschner and Saak: all Ritz values on the latest block of V.
 
-    Args:
-        restart: Keep earlier blocks too, up to this many columns.
-        first_shift: By default, one that scales with the model. The paper's is −0.001.
+    Parameters
+    ----------
+    restart : int or None
+        Keep earlier blocks too, up to this many columns.
+    first_shift : complex, optional
+        By default, one that scales with the model. The paper's is −0.001.
     """
 
     restart: int | None = None
@@ -109,9 +116,12 @@ class Projection2(_Projecting):
 class Dominant(_Projecting):
     """The paper's rule: the Ritz value that carries most of the Lyapunov residual.
 
-    Args:
-        restart: The window starts again when it would pass this many columns.
-        first_shift: By default, one that scales with the model. The paper's is −0.001.
+    Parameters
+    ----------
+    restart : int or None
+        The window starts again when it would pass this many columns.
+    first_shift : complex, optional
+        By default, one that scales with the model. The paper's is −0.001.
     """
 
     def _poles(self, state: State, side: Side) -> ComplexArray:
@@ -133,6 +143,7 @@ class Balanced(_Projecting):
     on both bases of one system. While only one side is solving, it is `Dominant`."""
 
     def next_shifts(self, state: State) -> list[complex]:
+        """The dominant pole of the two-sided projection, mirrored."""
         if len({id(side.plant) for side in insight(state).sides.values()}) > 1:
             raise InputError('the strategy Balanced needs one system; with two, use "alternating"')
         return super().next_shifts(state)

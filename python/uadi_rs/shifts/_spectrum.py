@@ -53,11 +53,14 @@ def _spectrum(state: State, large: int, small: int) -> ComplexArray:
 class Wachspress:
     """Wachspress's shifts, optimal for a real spectrum and good for one near the real axis.
 
-    Args:
-        count: The length of the cycle. By default, one cycle reaches `tol`. A shorter one is
-            repeated, and its factorizations are reused.
-        bounds: The smallest and the largest size of a pole, if known. By default, Arnoldi's
-            method estimates them, and the angle of the spectrum too.
+    Parameters
+    ----------
+    count : int
+        The length of the cycle. By default, one cycle reaches `tol`. A shorter one is
+        repeated, and its factorizations are reused.
+    bounds : (float, float), optional
+        The smallest and the largest size of a pole, if known. By default, Arnoldi's
+        method estimates them, and the angle of the spectrum too.
     """
 
     count: int | None = None
@@ -74,6 +77,7 @@ class Wachspress:
             )
 
     def next_shifts(self, state: State) -> list[complex]:
+        """The whole cycle."""
         if "cycle" not in state.memory:
             state.memory["cycle"] = self._cycle(state)
         return list(state.memory["cycle"])
@@ -113,10 +117,14 @@ class Wachspress:
 class Heuristic:
     """Penzl's shifts: a greedy choice among Ritz values from both ends of the spectrum, cycled.
 
-    Args:
-        count: The steps in the cycle.
-        large: Arnoldi steps with `E⁻¹A`.
-        small: Arnoldi steps with `A⁻¹E`.
+    Parameters
+    ----------
+    count : int
+        The steps in the cycle.
+    large : int
+        Arnoldi steps with `E⁻¹A`.
+    small : int
+        Arnoldi steps with `A⁻¹E`.
     """
 
     count: int = 20
@@ -128,6 +136,7 @@ class Heuristic:
             object.__setattr__(self, name, count(getattr(self, name), name, least=1))
 
     def next_shifts(self, state: State) -> list[complex]:
+        """The whole cycle."""
         if "cycle" not in state.memory:
             poles = _spectrum(state, self.large, self.small)
             factors = abs(damping(poles, poles))

@@ -29,7 +29,13 @@ class Strategy(Protocol):
 
 
 class Shifts(NamedTuple):
-    """The shifts taken, one entry a step."""
+    """The shifts taken, one entry a step.
+
+    Attributes
+    ----------
+    alpha, beta : ndarray
+        Those of the sides P and Q.
+    """
 
     alpha: ComplexArray
     beta: ComplexArray

@@ -1,0 +1,56 @@
+site_name: uadi-rs
+# Pages link to files, and load no font or script from elsewhere, so they open without a server.
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, navigation.footer]
+hooks: [tools/manual.py]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [python]
+          options:
+            docstring_style: numpy
+            docstring_options: {warnings: false}
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+markdown_extensions:
+  - md_in_html
+  - tables
+  - toc: {permalink: true}
+  - pymdownx.highlight
+  - pymdownx.snippets: {check_paths: true}
+  - pymdownx.superfences
+validation:
+  anchors: warn
+nav:
+  - Overview: index.md
+  - Tutorials:
+      - From a model to a controller: tutorial.md
+      - A structure, from M and K: structures.md
+      - Stabilising a flow: flow.md
+  - Manual:
+      - Kinds of model: kinds.md
+      - Equations: equations.md
+      - Reduction: reduction.md
+      - Norms and responses: analysis.md
+      - Files and the command line: files.md
+      - Errors and limits: errors.md
+      - Shifts: shifts.md
+      - Linear solvers: solvers.md
+      - From pyMOR or M-M.E.S.S.: migrating.md
+  - Reference: reference.md
+  - Background:
+      - Performance: performance.md
+      - The paper's experiments: paper.md
+      - Architecture: architecture.md
+      - Changes: changelog.md

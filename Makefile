@@ -48,7 +48,7 @@ lint: build
 	$(BIN)/python -m mypy.stubtest --mypy-config-file pyproject.toml uadi_rs._native
 
 docs: build
-	$(BIN)/mkdocs build --strict --quiet
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # Release 0.1, which some benchmarks time beside this build.
 export UADI_BASELINE ?= $(CURDIR)/target/baseline/site

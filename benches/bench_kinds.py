@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from measuring import DATA, WORKLOADS, public, timed
+from measuring import DATA, WORKLOADS, public, timed, with_peak
 from pymor.reductors.h2 import IRKAReductor
 from scipy.sparse.linalg import eigsh
 
@@ -162,3 +162,15 @@ def test_call_over_its_equations(in_turns: Any, call: str) -> None:
         ),
     }.get(call, lambda: getattr(ua, call)(rail))
     in_turns(work, lambda: ua.solve(rail, equations), rounds=2)
+
+
+def test_gain_only(ours: Any, notes: dict[str, Any]) -> None:
+    system = models.triple_peak(10**7)
+
+    def weighed(gain_only: bool) -> tuple[int, Any]:
+        matrices = system.A, system.B, system.C
+        return with_peak(lambda: ua.riccati(*matrices, E=system.E, gain_only=gain_only).gain)
+
+    notes["peak"], gain = ours(lambda: weighed(True), rounds=1)
+    notes["baseline"], (notes["baseline_peak"], wanted) = timed(lambda: weighed(False), rounds=1)
+    assert np.linalg.norm(gain - wanted) <= 1e-6 * np.linalg.norm(wanted)

@@ -179,6 +179,17 @@ def tables(groups: dict[str, list[Row]]) -> Iterator[tuple[list[str], list[list[
         ],
     )
     yield (
+        ["`riccati` for `triple_peak(10**7)`", "time", "peak GB"],
+        [
+            [label, seconds(x[time]), f"{x[peak] / 1e9:.1f}"]
+            for x in groups.get("gain_only", [])
+            for label, time, peak in (
+                ("with the basis", "baseline", "baseline_peak"),
+                ("`gain_only`", "ours", "peak"),
+            )
+        ],
+    )
+    yield (
         ["ten times the states", "peak GB", "the two bases, GB"],
         [
             [x["case"].partition("-")[0], f"{x['peak'] / 1e9:.1f}", f"{x['bases'] / 1e9:.1f}"]

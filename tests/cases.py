@@ -163,3 +163,10 @@ class SpluFactor:
 
     def solve(self, B, trans=False):
         return self.lu.solve(B, "T" if trans else "N")
+
+
+def in_other_units(system, seed, decades=8):
+    rows, states = 10 ** np.random.default_rng(seed).uniform(-decades, decades, (2, system.n))
+    left, right = sp.diags_array(rows), sp.diags_array(states)
+    A, E = (left @ sp.csc_array(x) @ right for x in (system.A, system.E))
+    return ua.System(A, rows[:, None] * system.B, system.C * states, system.D, E=E), states

@@ -1,5 +1,7 @@
 """General, discrete and differential Riccati equations, norms, and H2-optimal reduction."""
 
+import pickle
+
 import kinds
 import numpy as np
 import pytest
@@ -54,6 +56,12 @@ def test_the_h2_problem_on_a_mesh():
     R, S = THROUGH.T @ THROUGH, C.T @ THROUGH
     wanted = la.solve(R, G.T @ la.solve_continuous_are(F, G, C.T @ C, R, s=S) + S.T)
     assert relative(ua.riccati(A, B, C, E=E, R=R, S=S).gain, wanted) < 1e-6
+
+
+def test_the_h2_problem_whose_solution_is_zero():
+    system, D = ua.models.collocated(ua.models.diffusion(20, 2, 20)), np.array([[1, 0.5], [0, 1]])
+    solution = ua.riccati(system.A, system.B, system.C, E=system.E, R=D.T @ D, S=system.C.T @ D)
+    assert relative(solution.gain, la.solve(D, system.C)) < 1e-8
 
 
 def test_weights_without_a_solution():
@@ -173,3 +181,26 @@ def test_a_solution_multiplies_from_the_left(result):
 def test_bad_input_is_named_as_the_caller_names_it(call, cause):
     with pytest.raises(ua.InputError, match=cause):
         call(*dense(STABLE.system)[:3])
+
+
+@pytest.mark.parametrize("known", [STABLE, UNSTABLE, kinds.descriptor([2, 1], proper=True)])
+@pytest.mark.parametrize("name", ["cross term among the outputs", "H2", "indefinite R"])
+def test_gain_only_gives_the_same_gain_and_nothing_else(known, name):
+    A, B, C, _, E = dense(known.system)
+    weights = dict(zip("QRS", WEIGHTS[name](C), strict=True))
+    lean, whole = (ua.riccati(A, B, C, E=E, gain_only=x, **weights) for x in (True, False))
+    assert lean.converged
+    assert relative(pickle.loads(pickle.dumps(lean)).gain, whole.gain) < 1e-7
+    with pytest.raises(ua.InputError, match="no factor"):
+        lean.factor  # noqa: B018
+
+
+def test_gain_only_on_a_mesh_and_after_a_failure():
+    mesh = ua.models.diffusion(60, 2, 100)
+    lean, whole = (ua.riccati(mesh.A, mesh.B, mesh.C, E=mesh.E, gain_only=x) for x in (True, False))
+    assert relative(lean.gain, whole.gain) < 1e-8
+    with pytest.raises(ua.ConvergenceError, match="larger max_steps") as caught:
+        ua.riccati(mesh.A, mesh.B, mesh.C, E=mesh.E, gain_only=True, max_steps=12)
+    assert relative(caught.value.result["riccati"].gain, whole.gain) < 0.5
+    with pytest.raises(ua.InputError, match="keeps no basis"):
+        caught.value.result.extend()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from cases import changed, data, dense, peak, public, relative, unsymmetric
+from cases import changed, data, dense, in_other_units, peak, public, relative, unsymmetric
 from pencils import method
 from scipy.sparse.linalg import LinearOperator, eigs, splu
 
@@ -197,3 +197,25 @@ def test_faults_are_named(name):
 def test_an_order_below_what_must_be_kept():
     with pytest.raises(ua.InputError, match="order=3"):
         ua.balanced_truncation(kinds.cart_with_pole().system, 2)
+
+
+def test_a_pencil_without_finite_poles():
+    derivative = ua.System(np.eye(2), [0, 1], [1, 0], E=np.eye(2, k=1))
+    reduced = ua.balanced_truncation(derivative, error=1e-6).system
+    assert (reduced.n, reduced.transfer(2j)[0, 0, 0]) == (2, pytest.approx(-2j))
+
+
+def test_a_hidden_unstable_pole_of_a_symmetric_pencil():
+    heat = models.diffusion(14)
+    A, E = sp.block_diag([heat.A, [[1e-3]]]), sp.block_diag([heat.E, [[1.0]]])
+    B, C = np.vstack([heat.B, [1.0, 0]]), np.pad(heat.C, ((0, 0), (0, 1)))
+    known = kinds.explicit(ua.System(A, B, C, E=E))
+    assert relative(ua.solve(known.system, "lqr")["lqr"].gain, known.gain()) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "known", [kinds.with_poles([[0.3, 2], [-2, 0.3]]), kinds.descriptor([3], mixed=False)]
+)
+def test_these_too_in_any_units(known):
+    system, states = in_other_units(known.system, 1)
+    assert relative(ua.solve(system, "lqr")["lqr"].gain / states, known.gain()) < 1e-6

@@ -2,6 +2,7 @@
 
 import pickle
 
+import kinds
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -68,3 +69,26 @@ def test_the_pymor_solvers(old):
     model = old["system"].to_pymor().with_(matrix_equation_solvers=stored("pymor_solvers_v1"))
     Z = model.gramian("c_lr").to_numpy()
     assert relative(Z @ Z.T, exact("lyapunov.P", old["system"])) < 1e-9
+
+
+@pytest.mark.parametrize("name", ["descriptor", "discrete", "structure"])
+def test_version_two_opens_whole_and_extends(name):
+    result = ua.load_result(ROOT / "tests" / "stored" / f"{name}_v2.npz")
+    wanted = {
+        "descriptor": kinds.descriptor([2], kinds.with_poles([[0.5]], n=3)),
+        "discrete": kinds.sampled(kinds.with_poles([[0.5]], n=3)),
+        "structure": kinds.structure(3),
+    }[name]
+    assert result.converged
+    assert relative(result["lqr"].gain, wanted.gain()) < 1e-2
+    assert relative(result.extend(tol=1e-12)["lqr"].gain, wanted.gain()) < 1e-7
+
+
+def test_the_classes_that_came_with_version_two():
+    old = stored("classes_v2")
+    assert relative(old["gain_only"].gain, kinds.structure(3).gain()) < 1e-7
+    assert old["reduction"].system.n == 2
+    assert old["reduction"].measured_error > 0
+    assert old["discrete"].dt == 0.05
+    assert old["point"].factor.shape[0] == 6
+    assert relative(old["point"].gain, kinds.structure(3).gain()) < 1e-4

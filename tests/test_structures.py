@@ -165,6 +165,11 @@ def test_a_gramian_without_low_rank_is_named_early():
     assert "extend" not in str(caught.value)
 
 
+def test_a_structure_without_damping_is_told_to_take_a_band():
+    with pytest.raises(ua.ConvergenceError, match="band="):
+        ua.balanced_truncation(models.block(CELLS, ratio=0), 10, max_steps=200)
+
+
 @pytest.mark.parametrize(
     ("call", "cause"),
     [

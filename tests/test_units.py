@@ -8,7 +8,18 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from cases import DATA, ROOT, changed, dense, exact, peak, relative, response, unsymmetric
+from cases import (
+    DATA,
+    ROOT,
+    changed,
+    dense,
+    exact,
+    in_other_units,
+    peak,
+    relative,
+    response,
+    unsymmetric,
+)
 
 import uadi_rs as ua
 from uadi_rs import models
@@ -32,13 +43,6 @@ def rod(penalty, *, on_mass):
     if on_mass:
         return ua.System(-K, penalty * np.eye(12, 1), np.eye(1, 12, 6), E=M)
     return ua.System(-K, np.full(12, 1 / 11), np.full(12, 1 / 11), E=M)
-
-
-def in_other_units(system, seed, decades=8):
-    rows, states = 10 ** np.random.default_rng(seed).uniform(-decades, decades, (2, system.n))
-    left, right = sp.diags_array(rows), sp.diags_array(states)
-    A, E = (left @ sp.csc_array(x) @ right for x in (system.A, system.E))
-    return ua.System(A, rows[:, None] * system.B, system.C * states, system.D, E=E), states
 
 
 MIXED = ua.System(np.diag([-1.0, -10.0]), [1e8, 1], [1e-8, 1])

@@ -13,7 +13,7 @@ from ._equations import ALIASES, Equation
 from ._pencil.cache import FactorCache
 from ._plots.runs import plot_run
 from ._record import Stats
-from ._solution import Solution
+from ._solution import Solution, solution_in
 from ._storage import results as _storage
 from .shifts._state import Shifts, shifts_of
 
@@ -29,7 +29,7 @@ class Result(Mapping[str, Solution]):
 
     def __init__(self, record: Record) -> None:
         self._record = record
-        self._solutions = {name: Solution(record, name) for name in record.tracks}
+        self._solutions = {name: solution_in(record, name) for name in record.tracks}
 
     def __getitem__(self, name: str) -> Solution:
         name = name if name in self._solutions else ALIASES.get(name, name)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,7 +17,7 @@ from ._adi.weights import Realization
 from ._base.arrays import Array, number, numeric, require_memory
 from ._base.threads import blas_limit
 from ._engine.judge import ROUNDING_SLACK
-from ._engine.record import Record
+from ._engine.record import Record, Report
 from ._errors import InputError
 from ._pencil.model import Model
 from ._storage import results as _storage
@@ -286,6 +286,46 @@ class Solution:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle, (dict(_storage.entries(self._record)), self.name, self._compressions)
+
+
+class GainOnly(Solution):
+    """A Solution that has a gain and a residual, but no factor. Stored pickles name this class."""
+
+    def __init__(self, name: str, gain: Array, report: tuple[Any, ...]) -> None:
+        self._name, self._kept_gain, self._report = name, gain, Report(*report)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("_track", "_record", "_compressions"):
+            raise InputError("with gain_only, a Solution has a gain and a residual, but no factor")
+        raise AttributeError(f"a Solution has no attribute {name!r}")
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (self._kept_gain.shape[1],) * 2
+
+    @property
+    def rank(self) -> int:
+        return 0
+
+    @property
+    def gain(self) -> Array:
+        return self._kept_gain.copy()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return GainOnly, (self._name, self._kept_gain, astuple(self._report))
+
+
+def solution_in(record: Record, name: str) -> Solution:
+    track, solution = record.tracks[name], Solution(record, name)
+    if not track.problem.gain_only:
+        return solution
+    loop = None if track.side.keeps_columns else track.loop()
+    gain = solution.gain if loop is None else loop.gain.T
+    return GainOnly(name, gain, astuple(record.reports[name]))
 
 
 def _looks_alike(first: LowRank, second: LowRank, tol: float) -> bool:

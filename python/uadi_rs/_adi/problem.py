@@ -30,6 +30,8 @@ class Problem:
     required: bool = True
     #: Whether it is meant for the stable part alone, as the Gramians of a truncation are.
     stable_part: bool = False
+    #: Whether its solution need not be kept, so that the run may forget its basis.
+    gain_only: bool = False
 
     @property
     def stabilises(self) -> bool:

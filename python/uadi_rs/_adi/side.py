@@ -130,6 +130,8 @@ class Side(Space):
             self.B = 0 * self.B if is_all else self.B - lead.mass_right @ lead.inputs
             self.C = 0 * self.C if is_all else self.C - lead.outputs @ lead.mass_left.T
         self.basis: _native.Basis
+        #: If False, each step frees its columns once the equations have taken them in.
+        self.keeps_columns = True
         self._outputs: Array
         self._sketches: Array = np.zeros((0, 0))
         #: Those that the test of convergence has made so far.

@@ -137,11 +137,11 @@ class StabilisingTrack(WeightedTrack):
             steps = steps_of(pending[0][0])
             self.history[-steps:] = [(norm2(sketch) / self.scale) ** 2] * steps
 
-    def _in_view(self, view: View) -> tuple[Array, Array, Array]:
-        (AV, EV, B), lead = super()._in_view(view), self.side.lead
+    def _in_view(self, view: View, T: Array) -> tuple[Array, Array, Array]:
+        (AY, EY, B), lead, own = super()._in_view(view, T), self.side.lead, self._T @ T
         modes = view.of(lambda: lead.mass_right, self._mass_sketch)
-        moved = lead.modes.matrix @ self._T - self._gain @ self._outputs
-        return AV + modes @ moved, EV + modes @ self._T, B + modes @ self._inputs
+        moved = lead.modes.matrix @ own - self._gain @ (self._outputs @ T)
+        return AY + modes @ moved, EY + modes @ own, B + modes @ self._inputs
 
     def remainder(self, reached: Array) -> Array:
         return super().remainder(reached) + self.side.lead.mass_right @ self._lead_residual()

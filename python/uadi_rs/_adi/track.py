@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.arrays import Array, steps_of
 from .._base.linalg import EPS, norm2, product_norm, times_kronecker
+from .._pencil.solver import Step
 from .low_rank import LowRank, Span
 from .probes import Loop, Probes
 from .problem import Problem
@@ -76,6 +77,9 @@ class Track(ABC):
     def catch_up(self) -> None:
         """Take in the steps that the bases have gained."""
 
+    def take(self, step: Step) -> None:  # noqa: B027
+        """Its last chance at a step's factors, and at columns that will be forgotten."""
+
     def complete(self) -> None:
         """Also do what is put off during a run, so that the solution fits the bases."""
         self.catch_up()
@@ -86,6 +90,10 @@ class Track(ABC):
 
     @abstractmethod
     def low_rank(self) -> LowRank: ...
+
+    def rounding_level(self, x: LowRank) -> float:
+        """The relative residual that rounding the entries of its solution x can cause."""
+        return x.rounding_level() if self.side.keeps_columns else 0.0
 
     @property
     def has_realization(self) -> bool:

@@ -32,6 +32,9 @@ _EXACT_GRAMIAN = 1e-26
 class WeightedTrack(Track):
     """`X = V Z⁻¹ V'`, with residual factor `(B − E V B̂) M`."""
 
+    #: False if its residual factor comes from a pass over V, which several equations can share.
+    forms_residual_itself = False
+
     def __init__(self, problem: Problem, sides: dict[str, Side]) -> None:
         super().__init__(problem, sides)
         self.R, self.F, self.Q = self.weights
@@ -89,9 +92,9 @@ class WeightedTrack(Track):
     def residual_sketch(self, side: Side) -> Array:
         return self._residual_sketch
 
-    def _in_view(self, view: View) -> tuple[Array, Array, Array]:
-        """A V, E V and B."""
-        return view.AV, view.EV, view.of(lambda: self.side.B, self.side.sketched_input)
+    def _in_view(self, view: View, T: Array) -> tuple[Array, Array, Array]:
+        """A V T, E V T and B."""
+        return view.AV @ T, view.EV @ T, view.of(lambda: self.side.B, self.side.sketched_input)
 
     def window(
         self, side: Side, view: View, steps: int, directions: Array, *, closed_loop: bool
@@ -102,9 +105,10 @@ class WeightedTrack(Track):
         # The latest columns of the equation's own factor are solves with its closed loop. Those
         # of V are not, and under a high gain their Ritz values say little.
         T = recursion.latest_coordinates(np.kron(np.eye(steps), directions).astype(np.float64))
-        AV, EV, B = self._in_view(view)
-        gain = EV @ recursion.reduced_feedback() + B @ self.F
-        return AV @ T - gain @ (self.outputs() @ T), EV @ T
+        AY, EY, B = self._in_view(view, np.hstack([T, recursion.reduced_feedback()]))
+        width = T.shape[1]
+        gain = EY[:, width:] + B @ self.F
+        return AY[:, :width] - gain @ (self.outputs() @ T), EY[:, :width]
 
     def remainder(self, reached: Array) -> Array:
         """W, given `E V B̂ M`."""
@@ -168,7 +172,7 @@ def weighted_residual_factors(tracks: list[WeightedTrack]) -> list[Array]:
 def all_residual_factors(tracks: list[Track]) -> dict[str, tuple[Array, Array]]:
     """Those of each track by name, with one pass over each basis for all of them."""
     factors = {}
-    weighted = [track for track in tracks if isinstance(track, WeightedTrack)]
+    weighted = [x for x in tracks if isinstance(x, WeightedTrack) and not x.forms_residual_itself]
     for side in dict.fromkeys(track.side for track in weighted):
         group = [track for track in weighted if track.side is side]
         for member, factor in zip(group, weighted_residual_factors(group), strict=True):

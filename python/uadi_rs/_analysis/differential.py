@@ -28,7 +28,7 @@ from .._system import System
 from .step import checked_times
 
 #: X(t) is off by about the root of the algebraic residual.
-_TOL = 1e-12
+_TOL = 1e-11
 
 
 class _Flow:
@@ -63,17 +63,23 @@ class RiccatiPoint:
         ``K = R⁻¹ B' X E``, of shape (m, n), for ``u = −K x``.
     """
 
-    def __init__(self, t: float, gain: Array, flow: _Flow) -> None:
+    def __init__(self, t: float, gain: Array, flow: _Flow | Array) -> None:
         self.t, self.gain, self._flow = t, gain, flow
 
     @property
     def factor(self) -> Array:
         """Z with ``X ≈ Z Z'``. It is formed each time that it is read."""
         flow = self._flow
+        if not isinstance(flow, _Flow):
+            return flow.copy()
         X = flow.times(exponential(self.t * flow.closed_loop), np.eye(flow.span.rank))
         values, vectors = np.linalg.eigh((X + X.T) / 2)
         kept = values > 100 * EPS
         return flow.span.times(vectors[:, kept] * np.sqrt(values[kept]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Stored pickles name this class: keep its module and these arguments.
+        return RiccatiPoint, (self.t, self.gain, self.factor)
 
     def __repr__(self) -> str:
         return f"RiccatiPoint(t={self.t:g})"
@@ -95,7 +101,7 @@ def differential_riccati(
         E' Ẋ E = A' X E + E' X A − E' X B R⁻¹ B' X E + C' Q C.
 
     So t is the time to go of a regulator with the cost ``∫ y'Qy + u'Ru``. The error is about the
-    root of `tol`, which here is 1e-12 by default.
+    root of `tol`, which here is 1e-11 by default.
 
     Parameters
     ----------

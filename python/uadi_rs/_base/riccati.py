@@ -32,7 +32,8 @@ def stabilising_solution(A: Array, constant: Array, quadratic: Array) -> Array |
     except (np.linalg.LinAlgError, ValueError):
         return None
     # Eigenvalues on the axis leave a subspace that belongs to no symmetric matrix.
-    if stable != n or not abs(Y - Y.T).max() <= 1e-3 * abs(Y).max() + EPS * unit:
+    rounding = 1e4 * EPS * (abs(A).max() / sizes[1] if sizes[1] else unit)
+    if stable != n or not abs(Y - Y.T).max() <= 1e-3 * abs(Y).max() + rounding:
         return None
 
     def residual(Y: Array) -> Array:

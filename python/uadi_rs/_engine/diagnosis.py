@@ -17,7 +17,8 @@ from .._adi.track import Track
 from .._base.arrays import Array
 from .._pencil.cache import FactorCache
 from .._pencil.eigen import DENSE, ClosedLoop, is_singular
-from .._pencil.modes import ModeSearch, UnstableError
+from .._pencil.mode_search import ModeSearch
+from .._pencil.modes import UnstableError
 from ..shifts._ritz import ritz_model
 from .probing import Prober, slowest_pole
 
@@ -60,7 +61,7 @@ _CANCELLED = (
 def no_solution_reason(track: Track) -> str:
     """What it means that `track` has failed."""
     if track.is_cancelled:
-        return _CANCELLED
+        return track.failure or _CANCELLED
     general = NO_SOLUTION.get(track.problem.family, "the system is not stable, or too badly scaled")
     return track.failure or general
 

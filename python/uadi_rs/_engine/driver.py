@@ -11,11 +11,12 @@ import numpy as np
 
 from .._adi.problem import OTHER_SIDE, Problem
 from .._base.threads import blas_limit, thread_count
-from .._errors import InputError, NoSolutionError, SolveError
+from .._errors import ConvergenceError, InputError, NoSolutionError, SolveError
 from .._pencil.cache import FactorCache
 from .._pencil.eigen import DENSE
+from .._pencil.mode_search import UNDAMPED, ModeSearch
 from .._pencil.model import Ports
-from .._pencil.modes import ModeSearch, UnstableError
+from .._pencil.modes import UnstableError
 from .._pencil.plant import Plant, prepare
 from ..shifts._auto import Replay
 from .families import Request, family_weights, merge, requests, resolve
@@ -41,6 +42,7 @@ def extend(
     An error gets `hand_back` of what was reached as its `result`. `lent` holds the solver and the
     factorizations of earlier calls on the same pencil.
     """
+    earlier.require_bases()
     taken = {name: len(side.shifts) for name, side in earlier.sides.items()}
     options = earlier.options.updated(changes, earlier.models, taken)
     asked = requests(equations)
@@ -102,6 +104,8 @@ class _Call:
                     search = ModeSearch(self.caches["P"].checker, plant.modes, plant.fastest)
                     modes = search.follow(error.guesses)
                 if len(modes) == len(plant.modes):
+                    if any(1e6 * abs(x.real) < abs(x.imag) for x in error.guesses[:1]):
+                        raise ConvergenceError(UNDAMPED) from None
                     raise NoSolutionError(f"{error}, and its modes cannot be isolated") from None
                 start = replace(
                     start, plants=dict.fromkeys("PQ", replace(plant, modes=modes)), sides={}
@@ -141,7 +145,7 @@ class _Call:
             elif not (
                 name in run.sides and run.sides[name].plant is plant and run.sides[name].steps
             ):
-                if plant.pencil.is_dissipative:
+                if self.caches[side.name].rules_out_growth():
                     run.diagnosis.check_pole(side, 0j)
                 else:
                     self._scout_side(run, plant, name, self.caches[side.name])
@@ -154,9 +158,11 @@ class _Call:
         )
         ports = Ports((B @ mix)[:, None], C[:0], np.zeros((0, 1)))
         scout = replace(plant, ports={name: ports})
-        problem = Problem(
-            "scout", "lyapunov", name, *family_weights("lyapunov", ports.D), True, True
+        weights, is_lean = (
+            family_weights("lyapunov", ports.D),
+            not run.sides[OTHER_SIDE[name]].keeps_columns,
         )
+        problem = Problem("scout", "lyapunov", name, *weights, stable_part=True, gain_only=is_lean)
         options = Options(_SCOUT_TOL, _SCOUT_STEPS, threads=self.options.threads, check=False)
         shifts = Replay(list(cache.kept)) if cache.kept else "auto"
         options = options.updated({"shifts": shifts}, run.earlier.models, {})

@@ -127,7 +127,7 @@ class Judge:
         for track, x, seen in zip(due, candidates, sketched_residuals(candidates), strict=True):
             measurement = replace(found[track.name], is_provisional=False)
             if seen > _SKETCH_ERROR * measurement.factored:
-                is_unavoidable = seen > self._tol and seen <= x.rounding_level()
+                is_unavoidable = seen > self._tol and seen <= track.rounding_level(x)
                 measurement = replace(measurement, residual=seen, is_unavoidable=is_unavoidable)
                 if is_unavoidable and measurement.is_settled and seen > ROUNDING_SLACK * self._tol:
                     measurement = replace(measurement, ruin=max(map(_ruin, track.sides)))
@@ -201,10 +201,10 @@ class Judge:
         if is_new and rate not in progress.forced:
             progress.forced.add(rate)
             return Focus(shift=complex(-rate))
-        if side.name not in self._products:
+        if side.keeps_columns and side.name not in self._products:
             times = partial(_both_products, side.plant.pencil, side.is_dual)
             self._products[side.name] = WeightedProducts(side.basis, times, probes.row_weights)
-        return Focus(settling.point, self._products[side.name], is_seen=True)
+        return Focus(settling.point, self._products.get(side.name), is_seen=True)
 
     def _plain_focus(self, side: Side) -> Focus:
         """For a residual that the outputs no longer see: its time scale is unknown, so try each."""
@@ -236,7 +236,7 @@ def _ruin(side: Side) -> float:
     """How far rounding has moved G: the probes and the basis come from different factorizations,
     so the identity `G − Ĝ = Y' B⊥ Θ` between them fails by about that much."""
     probes = side.probes
-    if probes is None or not side.steps:
+    if probes is None or not (side.steps and side.keeps_columns):
         return 0.0
     S, L = _native.generator(side.shifts)
     H, W, misses, gains = side.project(probes.C.T), side.basis.residual_factor(), [], []

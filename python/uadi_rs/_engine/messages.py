@@ -59,6 +59,8 @@ def explain(
     elif measurement.residual <= tol:
         state = f"its residual meets tol, but the outputs are off by {measurement.output_error:.1e}"
     message = f"{start} {obstacle}: {state}"
+    if worst.problem.gain_only:
+        advice = advice or "A larger max_steps may help"
     if isinstance(plan, Auto | Replay) or advice == NO_LOW_RANK:
         return f"{message}. {advice or GO_ON}"
     is_list = isinstance(plan, ShiftLists)

@@ -11,11 +11,11 @@ from .._adi.track import Track
 #: Steps over which a trend counts.
 TREND = 60
 #: Shifts that are damped less than this each serve one mode alone.
-_LIGHTLY_DAMPED = 0.01
+_LIGHTLY_DAMPED = 0.03
 #: A run is hopeless if its trend needs this many times the steps that it has left.
 _HOPELESS = 4.0
 #: Fewer than one digit in this many steps is slow.
-_SLOW_STEPS = 10
+_SLOW_STEPS = 16
 
 
 def is_slow(track: Track) -> bool:
@@ -33,14 +33,18 @@ def has_stalled(track: Track) -> bool:
     return len(track.history) > TREND and _digits_gained(track) < 0.1
 
 
+def is_lightly_damped(track: Track) -> bool:
+    shifts = np.array(track.side.shifts[-TREND // 2 :])
+    return bool(len(shifts) and np.median(abs(shifts.real) / abs(shifts)) <= _LIGHTLY_DAMPED)
+
+
 def has_no_low_rank(track: Track, tol: float, steps_left: int) -> bool:
     """Whether each step removes one of very many lightly damped modes."""
     side = track.side
     # A basis that can still fill the whole space converges suddenly when it does.
     if side.steps < 2 * TREND or side.n <= side.m * (side.steps + steps_left):
         return False
-    shifts = np.array(side.shifts[-TREND // 2 :])
-    if np.median(abs(shifts.real) / abs(shifts)) > _LIGHTLY_DAMPED:
+    if not is_lightly_damped(track):
         return False
     digits_needed = math.log10(max(min(track.history), tol) / tol)
     return digits_needed * TREND > _HOPELESS * max(steps_left, TREND) * _digits_gained(track)

@@ -85,7 +85,8 @@ class Prober:
         # Without outputs, each state counts against its own size. A state that is smaller than
         # the spread of the data can explain is small in any units, and counts for less.
         at_rest = side.lead.stable(factors.solve(side.B, side.is_dual))
-        moving = side.combine(random.standard_normal((side.width, 2)))
+        mix = random.standard_normal((side.width, 2))
+        moving = side.combine(mix) if side.keeps_columns else at_rest
         sizes = sum(abs(x).max(axis=1) / (abs(x).max() or 1.0) for x in (at_rest, moving))
         rows = abs(side.B).max(axis=1)
         spread = side.plant.pencil.spread * rows.max() / rows[rows > 0].min(initial=np.inf)

@@ -9,6 +9,7 @@ from .._adi.problem import Problem
 from .._adi.side import Side
 from .._adi.track import Track
 from .._base.arrays import Array
+from .._errors import InputError
 from .._pencil.model import Model
 from .._pencil.plant import Plant
 from .._record import Stats
@@ -47,6 +48,13 @@ class Record:
     def problems(self) -> list[Problem]:
         return [track.problem for track in self.tracks.values()]
 
+    def require_bases(self) -> None:
+        if any(problem.gain_only for problem in self.problems):
+            raise InputError(
+                "a run with gain_only keeps no basis, so it cannot be extended or stored"
+            )
+
     def bases_only(self) -> Record:
         """Without its equations, so that a run on it solves only those that it is given."""
+        self.require_bases()
         return replace(self, tracks={}, reports={}, skipped={})

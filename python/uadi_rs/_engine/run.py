@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._adi.kinds import new_track
+from .._adi.kinds import needs_columns, new_track
 from .._adi.problem import Problem
 from .._adi.side import Side
 from .._adi.track import Track
@@ -77,6 +77,8 @@ class Run:
                 name: Side(name, plants[name], threads, earlier.sides.get(name))
                 for name in sorted(used)
             }
+            for name, side in self.sides.items():
+                side.keeps_columns = any(needs_columns(x, plants[name]) for x in problems.values())
             self.tracks = {
                 name: new_track(problem, self.sides) for name, problem in problems.items()
             }
@@ -148,6 +150,11 @@ class Run:
                 ready = [self._factored(*step, steps) for step in steps]
             with self._phase("solves"):
                 self.caches[steps[0][0].name].solver.advance(ready)
+                for (side, _), step in zip(steps, ready, strict=True):
+                    if not side.keeps_columns:
+                        for track in self.tracks.values():
+                            track.take(step)
+                        side.basis.forget()
         except BreakdownError as error:
             with self._phase("checks"):
                 for step in error.steps:
@@ -300,6 +307,8 @@ class Run:
                     self._drop(track, reason)
         if failing := self._failing():
             is_stalled = all(map(self._has_stalled, failing))
+            if is_stalled and not self.advice and all(map(outlook.is_lightly_damped, failing)):
+                self.advice = NO_LOW_RANK
             message = explain(
                 failing,
                 self.measurements,
@@ -323,7 +332,7 @@ class Run:
         """What was reached. An interruption can strike anywhere, so it trusts only the bases."""
         for side in self.sides.values():
             side.release()
-        if after_interruption:
+        if after_interruption and all(side.keeps_columns for side in self.sides.values()):
             self.tracks = {
                 name: new_track(x.problem, self.sides) for name, x in self.tracks.items()
             }

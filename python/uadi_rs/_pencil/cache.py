@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from .own_solver import solver_for
-from .precision import solves_for
+from .precision import NativeFactors, solves_for
 from .solver import SMALL, Factors, Solver, UserSolver
 
 
@@ -64,16 +64,25 @@ class FactorCache:
         return solver_for(solver.pencil, solver.threads) if is_ours_better else solver
 
     def for_check(self, shift: complex, expected_solves: float = 20) -> Factors:
-        """A factorization that is not counted, and kept only for the owner's next run."""
+        """One that is not counted. Only that at zero, which several checks use, is kept."""
         if shift in self.kept and self.checker is self.solver:
             kept: Factors = self.kept[shift]
             return kept
         if shift in self._for_checks:
             return self._for_checks[shift]
         factors = self._factor(self.checker, shift, expected_solves)
-        if self.outlives_runs and not shift:
+        if not shift:
             self._for_checks[shift] = factors
         return factors
+
+    def rules_out_growth(self) -> bool:
+        """Whether A is known to dissipate, so that no pole can be unstable. That takes a symmetric
+        E with a positive diagonal to be a mass matrix, and so semidefinite."""
+        pencil, at_zero = self.solver.pencil, self._for_checks.get(0j)
+        is_definite = isinstance(at_zero, NativeFactors) and at_zero.native.has_negative_pivots
+        if is_definite and pencil.native.symmetric:
+            return bool((pencil.mass.diagonal() > 0).all())
+        return pencil.is_dissipative
 
     def is_within_budget(self) -> bool:
         """Whether all that are kept can stay beside one more."""
@@ -82,4 +91,5 @@ class FactorCache:
     def release(self) -> None:
         if not self.outlives_runs:
             self.kept.clear()
+            self._for_checks.clear()
         self.solver.release()

@@ -17,7 +17,8 @@ from .._base.arrays import Array
 from .._base.linalg import EPS
 from .._errors import NoSolutionError
 from .eigen import BREAKDOWNS, is_singular
-from .model import Model, Ports
+from .model import Ports
+from .polynomial import chains
 from .solver import Solver
 
 LARGEST_INDEX = 3
@@ -29,7 +30,7 @@ _ACCURATE, _USELESS = 1e-9, 1e-5
 #: The series ends at a term of this share.
 _EXACT = 1e-14
 #: Each sweep with I − T leaves a hundredth of the finite part.
-_DAMPING_SWEEPS = 8
+_DAMPING_SWEEPS = 6
 #: A product with T that leaves less than this share has left only rounding.
 _VANISHED = 1e-8
 _HIGHEST_TOLD = 6
@@ -71,7 +72,9 @@ class _Projector:
     def random(self) -> Array:
         return np.random.default_rng(0).standard_normal((self.pencil.n, 1)) / self._scales[0]
 
-    def __call__(self, b: Array, dual: bool, powers: tuple[int, int]) -> tuple[Array, float]:
+    def __call__(
+        self, b: Array, dual: bool, powers: tuple[int, int], enough: float = _EXACT
+    ) -> tuple[Array, float]:
         """The projection, and the relative size of the last term of its series. `powers` are
         those of T before the series, and after each of its terms."""
         if not b.size:
@@ -87,7 +90,7 @@ class _Projector:
             if j > sum(powers) and last > 0.9 * before:
                 break
             total = total + clean
-            if last <= _EXACT:
+            if last <= enough:
                 break
         return total, last
 
@@ -107,7 +110,7 @@ class _Projector:
 
         y, growth = infinite_part(z, _DAMPING_SWEEPS), 1.0
         for power in range(1, _HIGHEST_TOLD + 1):
-            size, y = self.sizes(y).max(), infinite_part(self._t(y, False), 3)
+            size, y = self.sizes(y).max(), infinite_part(self._t(y, False), 2)
             ratio = self.sizes(y).max() / size if size else 0.0
             if ratio <= _VANISHED * growth or size <= EPS * self.sizes(z).max():
                 return power
@@ -146,15 +149,20 @@ def _projected(
     projector: _Projector, ports: Ports, powers: tuple[int, int], index: int | None
 ) -> _Trial:
     rough, rests, error = [], [], 0.0
-    for dual, b in ((False, ports.B), (True, ports.C.T)):
+    blocks = [(False, ports.B), (True, ports.C.T)]
+    if projector.pencil.native.symmetric:
+        # One sweep then serves both sides.
+        blocks = [(False, np.hstack([ports.B, ports.C.T]))]
+    for dual, b in blocks:
         finite, last = projector(b, dual, powers)
         size = np.maximum(projector.sizes(b, dual), projector.sizes(finite, dual)).clip(1e-300)
         rough.append(b - finite)
         leftover = np.zeros_like(b)
         if (projector.sizes(rough[-1], dual) > 10 * _EXACT * size).any():
-            leftover = projector(rough[-1], dual, powers)[0]
+            leftover = projector(rough[-1], dual, powers, enough=_ACCURATE / 1e3)[0]
         rests.append(rough[-1] - leftover)
         error = max(error, last, (projector.sizes(leftover, dual) / size).max(initial=0.0))
+    rough, rests = (np.hsplit(np.hstack(x), [ports.B.shape[1]]) for x in (rough, rests))
     return _Trial(projector.s, rough, rests, error, index)
 
 
@@ -197,6 +205,13 @@ def _counts_again(solver: Solver, trial: _Trial) -> bool:
     return projector.index(projector.random()) == trial.index
 
 
+def _has_no_finite_pole(solver: Solver, s: float) -> bool:
+    projector = _Projector(solver, s)
+    z = projector.random()
+    finite = projector(z, False, (LARGEST_INDEX, LARGEST_INDEX))[0]
+    return bool(projector.sizes(finite)[0] <= _ACCURATE * projector.sizes(z)[0])
+
+
 def _require_regular(solver: Solver) -> None:
     pencil = solver.pencil
     of_a, of_e = abs(pencil.A), abs(pencil.mass)
@@ -230,17 +245,26 @@ def split(solver: Solver, ports: Ports) -> tuple[Ports, InfinitePart]:
     index = min(index, LARGEST_INDEX)
     (rough_b, rough_c), (rest_b, rest_c) = trial.rough, trial.rests
     finite = Ports(B - rest_b, C - rest_c.T, D)
+    is_lost = all(
+        abs(x).max(initial=0.0) <= _ACCURATE * abs(y).max(initial=0.0)
+        for x, y in zip(finite[:2], (B, C), strict=True)
+    )
+    if is_lost and _has_no_finite_pole(solver, trial.s):
+        finite = Ports(0 * B, 0 * C, D)
     if not len(C):
         return finite, InfinitePart(index, fastest, np.zeros((2, *D.shape)))
     low = min(solver.pencil.rates[0], fastest) * _ODD[1] / _MARGIN
     terms, size = _polynomial(solver, rest_b, rest_c, low, finite)
-    noise = 30 * abs(terms - _polynomial(solver, rough_b, rough_c, _ODD[0] * low, finite)[0])
     size += abs(terms[0] + D).max()
+    noise = np.zeros_like(terms)
+    if any(abs(terms[k]).max() > _NEGLIGIBLE * size / fastest**k for k in range(min(index, 3))):
+        # The same from the rougher projection, at another point, shows how much is rounding.
+        noise = 30 * abs(terms - _polynomial(solver, rough_b, rough_c, _ODD[0] * low, finite)[0])
     floors = [
         max(noise[k].max(), _NEGLIGIBLE * size / fastest**k) if k < index else np.inf
         for k in range(3)
     ]
-    U2, V2, early, late, U1, V1 = _chains(terms[1:], floors[1:])
+    U2, V2, early, late, U1, V1 = chains(terms[1:], floors[1:])
     slopes = np.array([U2 @ early + late @ V2 + U1 @ V1, U2 @ V2])
     if abs(slopes[0]).max() <= floors[1]:
         slopes[0] = 0.0
@@ -258,37 +282,3 @@ def _polynomial(solver: Solver, b: Array, c: Array, s: float, finite: Ports) -> 
     first, second, third = -c.T @ x, -y.T @ moved, -y.T @ times_e(factors.solve(moved))
     terms = np.array([first - s * second + s * s * third, second - 2 * s * third, third])
     return terms, float(abs(finite.C @ factors.solve(finite.B)).max())
-
-
-def realization(slopes: Array) -> Model:
-    """`s M₁ + s² M₂` in the fewest states: a chain of three for each rank of M₂, and a chain of
-    two for each rank of what those leave of M₁. A is the identity, and E is nilpotent."""
-    p, m = slopes.shape[1:]
-    U2, V2, early, late, U1, V1 = _chains(slopes, [1e-13 * abs(x).max(initial=0.0) for x in slopes])
-    long, short = len(V2), len(V1)
-    # Each state is the derivative of the one a chain's length after it, plus its own input.
-    E = np.zeros((3 * long + 2 * short,) * 2)
-    E[: 3 * long, : 3 * long] = np.eye(3 * long, k=long)
-    E[3 * long :, 3 * long :] = np.eye(2 * short, k=short)
-    B = -np.vstack([np.zeros((long, m)), early, V2, np.zeros((short, m)), V1])
-    C = np.hstack([U2, late, np.zeros((p, long)), U1, np.zeros((p, short))])
-    return Model(np.eye(len(E)), B, C, -late @ early, E)
-
-
-def _chains(slopes: Array, floors: list[float]) -> tuple[Array, Array, Array, Array, Array, Array]:
-    """With `M₂ = U₂ V₂` and `M₁ = U₂ early + late V₂ + U₁ V₁`, but for what is below the floors."""
-    U2, V2 = _rank_factors(slopes[1], floors[1])
-    early = np.linalg.pinv(U2) @ slopes[0]
-    late = (slopes[0] - U2 @ early) @ np.linalg.pinv(V2)
-    # An error in the directions of M₂ leaves its share of M₁ behind.
-    blur = floors[1] * abs(slopes[0]).max() / abs(slopes[1]).max() if len(V2) else 0.0
-    return U2, V2, early, late, *_rank_factors(slopes[0] - U2 @ early - late @ V2, floors[0] + blur)
-
-
-def _rank_factors(matrix: Array, floor: float) -> tuple[Array, Array]:
-    if not matrix.size:
-        return matrix[:, :0], matrix[:0]
-    U, values, Vt = np.linalg.svd(matrix, full_matrices=False)
-    kept = values > floor
-    root = np.sqrt(values[kept])
-    return U[:, kept] * root, root[:, None] * Vt[kept]

@@ -2,43 +2,13 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
-import scipy.sparse as sp
 
 from .._base.arrays import Array, ComplexArray
-from .._base.linalg import EPS
-from .._errors import ConvergenceError, NoSolutionError
-from .eigen import BREAKDOWNS
-from .pencil import Pencil
-from .solver import Factors, Solver
-
-MOST_POLES = 200
-_FIRST_BLOCK = 8
-#: A pole counts as found if it is this much nearer to the shift than the block's furthest.
-_WELL_INSIDE = 0.3
-#: A shift stays this far from a pole, relatively, so that the rest of the block is not drowned.
-_OFFSET = 1e-3
-#: A pole is on the axis if it lies within this many of its own uncertainties.
-_UNCERTAINTIES = 10.0
-#: And only if the next pole is this many uncertainties away; otherwise rounding hides the truth.
-_GAP = 300.0
-#: Away from zero, a pole on the axis must be known to this share of its size.
-_SHARP = 1e-5
-
-TOO_ILL_CONDITIONED = (
-    "the model is too ill-conditioned for float64: rounding its entries moves its slowest poles "
-    "by about their own size, so that not even its stability can be told. Use a coarser mesh, or "
-    "remove the stiffest parts"
-)
-
-
-class _LostError(Exception):
-    """The two subspaces no longer belong together."""
 
 
 class UnstableError(Exception):
@@ -76,7 +46,7 @@ class Modes:
 
     def subspace(self, *, marginal: bool) -> Array:
         """An orthonormal basis for the invariant subspace of Λ with the poles of one sort."""
-        return np.asarray(_schur_basis(self.matrix, self.poles, self.is_marginal == marginal))
+        return np.asarray(schur_basis(self.matrix, self.poles, self.is_marginal == marginal))
 
     def joined(self, other: Modes) -> Modes:
         return Modes(
@@ -89,7 +59,7 @@ class Modes:
         )
 
 
-def _schur_basis(matrix: Any, poles: ComplexArray, is_taken: Any) -> Any:
+def schur_basis(matrix: Any, poles: ComplexArray, is_taken: Any) -> Any:
     def is_wanted(real: complex, imaginary: float = 0.0) -> bool:
         return bool(is_taken[np.argmin(abs(poles - real - 1j * imaginary))])
 
@@ -98,231 +68,3 @@ def _schur_basis(matrix: Any, poles: ComplexArray, is_taken: Any) -> Any:
     kind = "complex" if np.iscomplexobj(matrix) else "real"
     _, vectors, count = la.schur(matrix, output=kind, sort=is_wanted)
     return vectors[:, :count]
-
-
-@dataclass(frozen=True)
-class _Block:
-    """Two subspaces with `left' E right = I`, and the poles of the pencil between them."""
-
-    right: Any
-    left: Any
-    matrix: Any
-    poles: ComplexArray
-    #: How far rounding in the entries of A and E can move each pole.
-    uncertainty: Array
-    #: And how much it can change the matrix.
-    rounding: float
-
-    @property
-    def is_wanted(self) -> Any:
-        return self.poles.real >= -_UNCERTAINTIES * self.uncertainty
-
-
-class ModeSearch:
-    """Subspace iteration with `(A − σE)⁻¹ E`, for both sides, at one σ for each cluster."""
-
-    def __init__(self, solver: Solver, known: Modes, fastest: float = np.inf) -> None:
-        self.solver, self.pencil, self.found, self._fastest = solver, solver.pencil, known, fastest
-        self._sizes = abs(self.pencil.A), abs(self.pencil.mass)
-        self._random = np.random.default_rng(0)
-
-    def follow(self, guesses: list[complex]) -> Modes:
-        """All that are near the guesses, or that turn up on the way, beside those known."""
-        _refuse_wrong_sign(self.pencil)
-        waiting, tried = list(guesses), 0
-        while waiting and len(self.found) < self.pencil.n and tried < 4 * MOST_POLES:
-            guess, before, tried = waiting.pop(0), len(self.found), tried + 1
-            others = self.take_near(guess)
-            if len(self.found) > MOST_POLES:
-                raise NoSolutionError(_too_many())
-            if len(self.found) > before:
-                new = self.found.poles[before:]
-                waiting = [x for x in waiting if abs(new - x).min() > 1e-6 * abs(x)]
-                waiting = others + [
-                    x for x in waiting if all(abs(x - y) > 1e-2 * abs(x) for y in others)
-                ]
-        return self.found
-
-    def take_near(self, guess: complex) -> list[complex]:
-        """Add the cluster of poles at `guess`, if there is one. Returns places to look next."""
-        is_real = abs(guess.imag) <= _OFFSET * abs(guess)
-        at = complex(guess.real) if is_real else complex(guess.real, abs(guess.imag))
-        sigma = at + _OFFSET * (abs(at) or 1.2345678 * self.pencil.rates[0])
-        size, room = _FIRST_BLOCK, self.pencil.n - len(self.found)
-        for _ in range(24):
-            size = min(size, room)
-            try:
-                factors = self.solver.factor(-sigma)
-                start = self._random.standard_normal((2, self.pencil.n, size))
-                block = self._iterate(factors, sigma, start[0], start[1], 7)
-            except (*BREAKDOWNS, ValueError, _LostError):
-                sigma += 10 * _OFFSET * abs(sigma)
-                continue
-            distance, is_finite = abs(block.poles - sigma), abs(block.poles) < 10 * self._fastest
-            is_wanted = block.is_wanted & is_finite
-            if not is_finite.any():
-                return []
-            is_whole = size == room or not is_finite.all() or len(distance) < size
-            reach = np.inf if is_whole else distance.max()
-            is_at_zero = is_wanted & (abs(block.poles) <= _UNCERTAINTIES * block.uncertainty)
-            gap = abs(block.poles[~is_at_zero & is_finite]).min(initial=np.inf)
-            nearest = int(np.argmin(distance))
-            if not at and is_at_zero.all() and not is_whole:
-                size *= 2
-            elif not at and abs(sigma) > 0.1 * gap:
-                sigma = complex(0.02 * gap)
-            elif at and is_at_zero[nearest]:
-                return self.take_near(0j)
-            elif is_wanted[nearest] and distance[nearest] > _WELL_INSIDE * reach:
-                if distance[nearest] > 10 * _OFFSET * abs(sigma) and at:
-                    at = complex(block.poles[nearest])
-                    at = complex(at.real, abs(at.imag) * (abs(at.imag) > _OFFSET * abs(at)))
-                    sigma = at + _OFFSET * abs(at)
-                elif size > 2 * MOST_POLES:
-                    raise NoSolutionError(_too_many())
-                size *= 2
-            else:
-                # Poles much further than the nearest would be drowned by it in the iteration.
-                is_taken = is_wanted & (
-                    distance <= min(_WELL_INSIDE * reach, 1e4 * distance[nearest])
-                )
-                if sigma.imag:
-                    is_taken &= block.poles.imag > 0.5 * sigma.imag
-                is_taken &= ~is_at_zero if at else is_at_zero
-                # The iteration tends to the nearest poles, so it cannot skip one that is stable.
-                is_taken &= distance <= _WELL_INSIDE * distance[~is_taken].min(initial=np.inf)
-                if not is_taken.any() and is_wanted[nearest] and at:
-                    is_taken[nearest] = True
-                    is_taken |= is_wanted & ~is_at_zero & (distance <= 1.5 * distance[nearest])
-                    is_taken &= block.poles.imag > 0.5 * sigma.imag if sigma.imag else True
-                others = np.where(is_at_zero, 0j, block.poles)[is_wanted & ~is_taken]
-                if is_taken.any():
-                    with suppress(_LostError):
-                        self._refine(factors, sigma, block, is_taken, gap if not at else np.inf)
-                return [complex(x.real, abs(x.imag)) for x in others if sigma.imag or x.imag >= 0]
-        return []
-
-    def _iterate(self, factors: Factors, sigma: complex, X: Any, Y: Any, sweeps: int) -> _Block:
-        pencil, found = self.pencil, self.found
-        rows, columns = pencil.scales(abs(sigma))
-        for _ in range(sweeps):
-            X = factors.solve(pencil.times_e(X))
-            Y = factors.solve(pencil.times_e(Y, True), True)
-            if len(found):
-                X = X - found.right @ (found.left.T @ pencil.times_e(X))
-                Y = Y - found.left @ (found.right.T @ pencil.times_e(Y, True))
-            X, Y = _orthonormal(X, columns), _orthonormal(Y, rows)
-        # Directions that E annihilates belong to infinite poles.
-        U, values, Vh = la.svd(Y.T @ pencil.times_e(X), full_matrices=False)
-        kept = values > 1e-13 * values.max(initial=0.0)
-        if not kept.any():
-            raise _LostError
-        root = np.sqrt(values[kept])
-        return self._block(X @ (Vh[kept].conj().T / root), Y @ (U[:, kept].conj() / root))
-
-    def _block(self, X: Any, Y: Any) -> _Block:
-        pencil, (of_a, of_e) = self.pencil, self._sizes
-        try:
-            Y = Y @ np.linalg.inv(Y.T @ pencil.times_e(X)).T
-            matrix = Y.T @ pencil.times_a(X)
-            poles = np.linalg.eigvals(matrix).astype(complex)
-        except np.linalg.LinAlgError:
-            raise _LostError from None
-        # Entries of X and Y that should be zero hold rounding, which moves a pole by its square.
-        sizes = abs(X) + EPS * abs(X).max(axis=0)
-        rounding = EPS * abs(Y).T @ (of_a @ sizes + (of_e @ sizes) @ abs(matrix))
-        # Trial perturbations, since a multiple pole moves by a root of the perturbation.
-        moved = np.zeros(len(poles))
-        for _ in range(3):
-            signs = self._random.choice([-1.0, 1.0], rounding.shape)
-            shaken = np.linalg.eigvals(matrix + signs * rounding)
-            moved = np.maximum(moved, abs(poles[:, None] - shaken).min(axis=1))
-        least = EPS**2 * pencil.rates[0]
-        return _Block(X, Y, matrix, poles, moved + EPS * abs(poles) + least, rounding.sum() + least)
-
-    def _refine(
-        self, factors: Factors, sigma: complex, block: _Block, is_taken: Any, gap: float
-    ) -> None:
-        """Iterate on the chosen poles alone until they stop improving, and keep them if they
-        then are poles of the pencil, and still not stable."""
-        X = block.right @ _schur_basis(block.matrix, block.poles, is_taken)
-        Y = block.left @ _schur_basis(block.matrix.T, block.poles, is_taken)
-        doubt, misfit = float(block.uncertainty[is_taken].max()), np.inf
-        rounding = EPS * float(abs(block.poles).max())
-        for _ in range(15):
-            block, before = self._iterate(factors, sigma, X, Y, 2), misfit
-            X, Y, misfit = block.right, block.left, self._misfit(block, sigma)
-            if misfit > 0.5 * before or misfit < 4 * EPS:
-                break
-        if sigma.imag:
-            block = self._block(np.hstack([X.real, X.imag]), np.hstack([Y.real, Y.imag]))
-        is_at_zero = gap < np.inf or abs(block.poles).max() <= _UNCERTAINTIES * doubt
-        doubts = np.maximum(block.uncertainty, doubt if is_at_zero else 0.0)
-        if misfit > 1e-8 or (block.poles.real < -_UNCERTAINTIES * doubts).any():
-            return
-        is_marginal = block.poles.real <= _UNCERTAINTIES * doubts
-        is_vague = is_marginal & (doubts > _SHARP * abs(block.poles)) & (not is_at_zero)
-        if is_vague.any() or _GAP * min(doubt, float(block.uncertainty.max())) > gap:
-            raise ConvergenceError(TOO_ILL_CONDITIONED)
-        floor = (0.01 * gap if gap < np.inf else abs(sigma)) if is_at_zero else 0.0
-        block = _nilpotent(block, max(block.rounding, rounding)) if is_at_zero else block
-        new = Modes(block.right, block.left, block.matrix, block.poles, is_marginal, floor)
-        self.found = self.found.joined(new)
-
-    def _misfit(self, block: _Block, sigma: complex) -> float:
-        """The backward error of both subspaces."""
-        pencil, (of_a, of_e), errors = self.pencil, self._sizes, []
-        scales = pencil.scales(abs(sigma))
-        for dual, X, matrix in (
-            (False, block.right, block.matrix),
-            (True, block.left, block.matrix.T),
-        ):
-            residual = pencil.times_a(X, dual) - pencil.times_e(X, dual) @ matrix
-            A, E = (of_a.T, of_e.T) if dual else (of_a, of_e)
-            sizes = A @ abs(X) + abs(sigma) * (E @ abs(X))
-            errors.append(abs(scales[dual] * residual).max() / (scales[dual] * sizes).max())
-        return float(max(errors))
-
-
-def _nilpotent(block: _Block, rounding: float) -> _Block:
-    """Poles at zero, put there exactly by a change no larger than rounding. Each round moves the
-    null space of what is left to the front."""
-    n, first = len(block.matrix), 0
-    matrix, turn = block.matrix.copy(), np.eye(n)
-    while first < n:
-        _, values, Vt = np.linalg.svd(matrix[first:, first:])
-        nullity = int((values <= _UNCERTAINTIES**2 * rounding).sum())
-        if not nullity:
-            return block
-        step = np.eye(n)
-        step[first:, first:] = Vt[::-1].T
-        matrix, turn = step.T @ matrix @ step, turn @ step
-        matrix[first:, first : first + nullity] = 0.0
-        first += nullity
-    return replace(
-        block,
-        right=block.right @ turn,
-        left=block.left @ turn,
-        matrix=matrix,
-        poles=0 * block.poles,
-    )
-
-
-def _orthonormal(X: Any, scales: Array) -> Any:
-    return scales * la.qr(X / scales, mode="economic")[0]
-
-
-def _too_many() -> str:
-    return (
-        f"the system has more than {MOST_POLES} unstable poles. A may have the wrong sign: "
-        "for a stiffness matrix K, pass A = −K"
-    )
-
-
-def _refuse_wrong_sign(pencil: Pencil) -> None:
-    """If the whole diagonal is positive, and one corner alone has too many unstable poles."""
-    if pencil.n > MOST_POLES and (pencil.A.diagonal() * pencil.mass.diagonal() > 0).all():
-        corner = slice(MOST_POLES + 1)
-        A, E = (sp.csc_array(x)[corner, corner].toarray() for x in (pencil.A, pencil.mass))
-        if (la.eigvals(A, E).real > 0).all():
-            raise NoSolutionError(_too_many())

@@ -124,8 +124,8 @@ class Pencil:
 
     @cached_property
     def is_dissipative(self) -> bool:
-        """Whether diagonal dominance of `A + A'` rules out an unstable pole, given that a
-        symmetric E with a positive diagonal is a mass matrix, and so semidefinite."""
+        """Whether diagonal dominance of `A + A'` shows it to be semidefinite, and E is symmetric
+        with a positive diagonal."""
         A, E = sp.csc_array(self.A), self.mass
         if not self.native.symmetric:
             if self.E is not None and (sp.csc_array(E) != sp.csc_array(E.T)).nnz:

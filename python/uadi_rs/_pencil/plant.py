@@ -14,12 +14,13 @@ import numpy as np
 from .._base.arrays import Array
 from .._errors import InputError, NoSolutionError
 from .cache import FactorCache
-from .infinite import InfinitePart, realization, split
+from .infinite import InfinitePart, split
 from .mass import is_singular_mass
 from .model import Model, Ports
 from .modes import Modes
 from .own_solver import factor_matrix, solver_for
 from .pencil import Pencil
+from .polynomial import realization
 from .small import in_parallel
 from .solver import is_solver_instance
 from .time import Continuous, Discrete, time_of

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,9 @@ def response(model: Model, points: Any) -> ComplexArray:
     with np.errstate(all="ignore"):
         if model.E is not None or len(s) * max(model.n, 6) <= _FEW_ROWS or len(s) <= _FEW_POINTS:
             A, E = dense(model.A), dense(model.mass)
+            with suppress(np.linalg.LinAlgError):
+                if len(s) * model.n <= _FEW_ROWS:
+                    return np.asarray(C @ np.linalg.solve(s[:, None, None] * E - A, B) + D)
             return np.array([C @ _solve(point * E - A, B) + D for point in s])
         return np.asarray(Triangular(model).response(s) + D)
 
@@ -72,7 +76,9 @@ def gains(values: ComplexArray | Array) -> Array:
     """The largest singular value of each matrix; NaN where it is not finite."""
     is_finite = np.isfinite(values).all(axis=(1, 2))
     sizes = np.full(len(values), np.nan)
-    sizes[is_finite] = np.linalg.norm(values[is_finite], 2, axis=(1, 2)) if values.size else 0.0
+    # That of a row or a column is its length, which needs no SVD.
+    kind = 2 if min(values.shape[1:]) > 1 else None
+    sizes[is_finite] = np.linalg.norm(values[is_finite], kind, axis=(1, 2))
     return sizes
 
 

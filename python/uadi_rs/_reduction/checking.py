@@ -23,7 +23,7 @@ from .parts import equivalent_poles
 
 #: Frequencies of each sort in one check: where the error is predicted to peak, at the reduced
 #: model's resonances, and spread over the spectrum. Each is one factorization of the full model.
-_WHEN_CHEAP, _WHEN_DEAR = (6, 8, 12), (2, 2, 3)
+_WHEN_CHEAP, _WHEN_DEAR = (4, 4, 6), (2, 2, 3)
 #: An error within this many times the rounding of G is not the reduction's fault.
 ROUNDINGS = 10.0
 
@@ -110,9 +110,9 @@ class Finding:
 
 def telling_points(
     full: FullModel, reduced: Model, better: Model, span: tuple[float, float], measure: Measure
-) -> Array:
+) -> tuple[Array, Array]:
     """Where to compare: at rest, near the resonances, across the spectrum, and where a better
-    model of the same system says that the error peaks."""
+    model of the same system says that the error peaks. Then, where that model itself peaks."""
     predicted, resonant, spread = full.budget
     grid = frequency_grid([reduced, better], *span)
     own, other = (small.response(x, points_at(full.model, grid)) for x in (reduced, better))
@@ -124,7 +124,7 @@ def telling_points(
         sharp[np.argsort(-heights)[:resonant]],
         np.geomspace(*span, spread + 2)[1:-1],
     ]
-    return np.unique(np.concatenate([[0.0], *places]))
+    return np.unique(np.concatenate([[0.0], *places])), grid[small.peaks(small.gains(other))]
 
 
 def compare(

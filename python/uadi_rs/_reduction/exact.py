@@ -14,7 +14,6 @@ import numpy as np
 import scipy.linalg as la
 
 from .._base.arrays import Array
-from .._base.linalg import triangle_of
 from .._base.threads import blas_limit, thread_count
 from .._engine.record import Record
 from .._pencil.mass import is_singular_mass
@@ -27,7 +26,7 @@ LARGEST = 2000
 #: Up to this size dense work takes less than a few steps would, so none is tried.
 _TINY = 130
 #: Larger models get a trial of ADI, which goes on while it gains a digit in so many steps.
-_TRIAL_STEPS, _STEPS_A_DIGIT = 10, 6
+_TRIAL_STEPS, _STEPS_A_DIGIT = 8, 5
 #: With any of these options the user asks for a run.
 _OPTIONS_OF_A_RUN = {"tol", "shifts", "max_steps", "linear_solver", "callback", "check"}
 _MOST_ITERATIONS = 45
@@ -114,20 +113,28 @@ def _sign_iteration(model: Model) -> tuple[Array, Array, float, float] | None:
     A, factors, identity = model.A, [model.B, model.C.T], np.eye(model.n)
     low = high = 0.0
     for _ in range(_MOST_ITERATIONS):
-        inverse = np.linalg.inv(A)
+        lu, pivots, failure = la.lapack.dgetrf(A)
+        if failure:
+            return None
+        inverse = la.lapack.dgetri(lu, pivots, lwork=64 * model.n)[0]
         if not high:
             low, high = 1 / float(np.linalg.norm(inverse, 1)), float(np.linalg.norm(A, 1))
             if not high < _WORST_CONDITION * low:
                 return None
         distance = np.linalg.norm(A + identity, 1)
         # Scaling by the determinant puts the poles around −1, where the iteration is quadratic.
-        scale = math.exp(-np.linalg.slogdet(A).logabsdet / model.n) if distance > 0.1 else 1.0
+        scale = math.exp(-np.log(abs(lu.diagonal())).mean()) if distance > 0.1 else 1.0
         for index, matrix in enumerate((inverse, inverse.T)):
             Z = np.hstack([scale * factors[index], matrix @ factors[index]]) / math.sqrt(2 * scale)
-            factors[index] = triangle_of(Z.T).T if Z.shape[1] > model.n else Z
+            factors[index] = _narrowed(Z) if Z.shape[1] > model.n else Z
         A, before = (scale * A + inverse / scale) / 2, A
-        if distance < 1e-8:
+        if distance < 1e-7:
             return factors[0] / math.sqrt(2), factors[1] / math.sqrt(2), low, high
         if np.linalg.norm(A - before, 1) < 1e-6 and distance > 1:
             break
     return None
+
+
+def _narrowed(Z: Array) -> Array:
+    """A square factor of `Z Z'`, by LAPACK's recursive QR."""
+    return np.triu(la.lapack.dgeqrt(min(32, len(Z)), Z.T)[0][: len(Z)]).T

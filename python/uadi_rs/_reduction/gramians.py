@@ -23,7 +23,6 @@ from .checking import (
     Finding,
     FullModel,
     compare,
-    frequency_grid,
     points_at,
     telling_points,
 )
@@ -209,7 +208,7 @@ def _checked(
         if np.linalg.norm(gap, 2) <= bound:
             part = replace(part, model=replace(part.model, D=part.model.D + gap))
     measure = partial(method.measure, beta=balancing.beta)
-    frequencies = telling_points(full, part.model, better.model, span, measure)
+    frequencies, peaks = telling_points(full, part.model, better.model, span, measure)
     if plant.modes.floor:
         frequencies = frequencies[frequencies >= span[0]]
     finite = frame.finite(part.model)
@@ -230,7 +229,5 @@ def _checked(
         usual_gain=usual if frame.order or len(plant.modes) else np.inf,
         inexactness=_SPLITTING if plant.infinite or len(plant.modes) else _PROJECTING,
     )
-    grid = frequency_grid([better.model], *span)
-    heights = small.gains(small.response(better.model, points_at(full.model, grid)))
-    telling = np.concatenate([frequencies, grid[small.peaks(heights)[:_PLOTTED_PEAKS]]])
+    telling = np.concatenate([frequencies, peaks[:_PLOTTED_PEAKS]])
     return Truncation(frame.around(part), part, frame, balancing, bound, finding, telling)

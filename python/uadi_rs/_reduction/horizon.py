@@ -18,8 +18,8 @@ from .._base.arrays import Array
 from .._base.threads import blas_limit
 from .._errors import InputError
 from .._pencil import small
-from .._pencil.infinite import realization
 from .._pencil.model import Model
+from .._pencil.polynomial import realization
 from .._system import model_of, system_of
 from .balancing import Balancing
 from .gramians import Goal, gramians, truncation

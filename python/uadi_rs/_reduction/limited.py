@@ -13,8 +13,9 @@ from .._base.threads import blas_limit
 from .._errors import ConvergenceError, InputError
 from .._pencil import small
 from .._pencil.eigen import ClosedLoop, is_singular
+from .._pencil.mode_search import ModeSearch
 from .._pencil.model import Model
-from .._pencil.modes import Modes, ModeSearch
+from .._pencil.modes import Modes
 from .._solve import record_for
 from .._system import wrapped
 from .checking import Finding, FullModel, absolute, compare
@@ -33,6 +34,7 @@ _FIRST_ACCURACY = 1e-4
 _NEARLY_ZERO = 1e-5
 #: How often a model that fails its check is given further samples.
 _ROUNDS = 8
+_ROUNDING = 1e-11
 
 
 def limited_truncation(
@@ -163,6 +165,11 @@ class _Job:
             rich, grid = sampler.model, grid_within([sampler.model], *sampler.span)
             family = self._family(rich, grid)
             part, predicted = self._chosen(family, rich)
+            # Below the rounding of G itself, further samples tell nothing.
+            predicted = max(
+                predicted,
+                _ROUNDING * float(np.nanmax(small.gains(rich.at(grid)))) * (not self._is_free),
+            )
             if part is None or (goal.error is None and _FOR_SAMPLING * predicted < accuracy / 3):
                 # The sampled model is too poor for this order, or to tell its error.
                 accuracy = accuracy / 100 if part is None else _FOR_SAMPLING * predicted
@@ -289,7 +296,9 @@ class _Job:
         )
         grid, errors = self._error(part, rich)
         heights = np.nan_to_num(small.gains(rich.at(grid)))
-        between = np.geomspace(low, high, 2 * spread + 1)[1::2]
+        between = (
+            np.geomspace(low, high, 2 * spread + 1)[1::2] if full.cache.checker.is_cheap else []
+        )
         known = full.frequencies
         places = [
             grid[small.peaks(errors)[:predicted]],

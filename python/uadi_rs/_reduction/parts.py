@@ -8,9 +8,9 @@ import numpy as np
 
 from .._base.arrays import Array, ComplexArray
 from .._pencil import small
-from .._pencil.infinite import realization
 from .._pencil.model import Model
 from .._pencil.plant import Plant
+from .._pencil.polynomial import realization
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ _SMOOTHING = 0.03
 #: A new column that keeps less than this of its length adds no direction.
 _DEPENDENT = 1e-11
 #: The columns that one factorization is made to give, by further moments if ports are few.
-_COLUMNS_A_SAMPLE = 6
+_COLUMNS_A_SAMPLE = 10
 #: A sample within this share of an undamped resonance gives its frequency to rounding.
 _MATCHED = 1e-4
 _LARGEST_BASIS = 1500

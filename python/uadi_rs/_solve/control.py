@@ -34,6 +34,7 @@ def riccati(
     Q: ArrayLike | None = None,
     R: ArrayLike | None = None,
     S: Matrix | None = None,
+    gain_only: bool = False,
     **options: Any,
 ) -> Solution:
     """Find the stabilising solution of::
@@ -54,6 +55,10 @@ def riccati(
         Symmetric and invertible; likewise.
     S : (n, m) matrix, optional
         The cross term. For the cost ``∫ |C x + D u|²``, pass ``R = D' D`` and ``S = C' D``.
+    gain_only : bool
+        Keep no basis, so that memory does not grow with the steps. Each step then takes a second
+        solve, and the Solution has no factor. An unstable plant, or weights that are not
+        definite, still need the basis during the run.
     **options
         Those of `solve`.
 
@@ -77,7 +82,7 @@ def riccati(
     >>> riccati([[1.0]], [1.0], [1.0], Q=3).gain.round(6)
     array([[3.]])
     """
-    return regulator(System(A, B, C, E=E), Q, R, S, options)[NAME]
+    return regulator(System(A, B, C, E=E), Q, R, S, options, gain_only=bool(gain_only))[NAME]
 
 
 def discrete_riccati(
@@ -145,6 +150,8 @@ def regulator(
     S: object,
     options: dict[str, Any],
     lent: FactorCache | None = None,
+    *,
+    gain_only: bool = False,
 ) -> Result:
     """The equation of `riccati`, for a system of any kind."""
     record = start(system)
@@ -162,13 +169,16 @@ def regulator(
     sizes = np.sqrt(abs(constant.diagonal()) + (abs(F) * abs(cross)).sum(axis=1))
     constant = constant - (F @ cross.T + cross @ F.T) / 2
     if F.any():
+        # In the H2 problem with a square D it cancels altogether, and rounding has no sign.
+        constant[abs(constant) <= _IN_RANGE * np.outer(sizes, sizes)] = 0.0
         relative = constant / np.outer(sizes, sizes).clip(1e-300)
         is_definite = np.linalg.eigvalsh(relative)[0] > _DEFINITE
     else:
         is_definite = least_eigenvalue(constant) > -1e-10
 
     def attempt(family: str) -> Result:
-        return extended(record, Problem(NAME, family, "Q", constant, F, quadratic), options, lent)
+        problem = Problem(NAME, family, "Q", constant, F, quadratic, gain_only=gain_only)
+        return extended(record, problem, options, lent)
 
     if not is_definite:
         return attempt("general")

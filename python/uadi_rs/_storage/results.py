@@ -58,6 +58,7 @@ def is_result(path: object) -> bool:
 
 
 def entries(record: Record) -> Iterator[tuple[str, Any]]:
+    record.require_bases()
     options, systems = record.options, record.systems
     meta = {
         "options": {

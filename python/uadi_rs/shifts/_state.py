@@ -68,7 +68,7 @@ class Memory:
     @property
     def keeps_factorizations(self) -> bool:
         # Strategies written before `State.reuse` existed say so in their notes.
-        return self.reuse and bool(self.notes.get("reuse", True))
+        return bool(self.notes.get("reuse", self.reuse))
 
 
 @dataclass(frozen=True)

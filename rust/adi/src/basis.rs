@@ -101,6 +101,11 @@ impl Basis {
         self.workspace = Workspace::default();
     }
 
+    /// Frees the columns so far. Further steps need none of them.
+    pub fn forget(&mut self) {
+        self.columns.forget();
+    }
+
     /// Takes a step, or a pair of steps. After an error the basis is as it was.
     pub fn advance(&mut self, shift: Shift, solver: &impl LinearSolver) -> Result<()> {
         let x = solver.solve(self.residual.view(), self.transposed, &mut self.workspace)?;

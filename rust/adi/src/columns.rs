@@ -15,24 +15,32 @@ const PARTIAL_SUMS: usize = 16;
 #[derive(Clone)]
 pub struct Columns {
     rows: usize,
+    /// The leading columns that have been freed. They still count.
+    forgotten: usize,
     blocks: Vec<Arc<Block>>,
 }
 
 impl Columns {
     pub(crate) fn new(rows: usize) -> Self {
-        Self { rows, blocks: Vec::new() }
+        Self { rows, forgotten: 0, blocks: Vec::new() }
     }
 
     pub(crate) fn push(&mut self, block: Block) {
         self.blocks.push(Arc::new(block));
     }
 
+    pub(crate) fn forget(&mut self) {
+        self.forgotten = self.count();
+        self.blocks.clear();
+    }
+
     pub fn count(&self) -> usize {
-        self.blocks.iter().map(|block| block.width).sum()
+        self.forgotten + self.blocks.iter().map(|block| block.width).sum::<usize>()
     }
 
     fn check(&self, columns: &Range<usize>) -> Result<()> {
-        if columns.start <= columns.end && columns.end <= self.count() {
+        let is_held = columns.start >= self.forgotten || columns.is_empty();
+        if is_held && columns.start <= columns.end && columns.end <= self.count() {
             Ok(())
         } else {
             Err(Error::Input(format!("the basis has no columns {columns:?}")))
@@ -41,7 +49,7 @@ impl Columns {
 
     /// `columns` in panels: (block, first column in it, first column in `columns`, width).
     fn panels(&self, columns: &Range<usize>) -> Vec<(&Block, usize, usize, usize)> {
-        let (mut found, mut start) = (Vec::new(), 0);
+        let (mut found, mut start) = (Vec::new(), self.forgotten);
         for block in &self.blocks {
             let (from, to) = (columns.start.max(start), columns.end.min(start + block.width));
             for (first, width) in panels(to.saturating_sub(from)) {

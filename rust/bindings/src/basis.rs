@@ -29,6 +29,10 @@ impl Basis {
         self.0.release();
     }
 
+    fn forget(&mut self) {
+        self.0.forget();
+    }
+
     #[getter]
     fn shifts(&self) -> Vec<c64> {
         self.0.shifts().iter().map(|shift| shift.value()).collect()

@@ -108,6 +108,11 @@ impl Factorization {
         format!("{:?}", self.0.method()).to_lowercase()
     }
 
+    #[getter]
+    fn has_negative_pivots(&self) -> bool {
+        self.0.has_negative_pivots()
+    }
+
     /// Complex arrays cross as real ones of twice the width.
     fn solve<'py>(
         &self,

@@ -108,6 +108,12 @@ impl<T: Double> Numeric for InDouble<T> {
         }
     }
 
+    fn has_negative_pivots(&self) -> bool {
+        let n = self.analysis.pencil().n();
+        let are_negative = |stored: &Stored| stored.values[..n].iter().all(|&pivot| pivot < 0.0);
+        T::PARTS == 1 && self.factors.as_ref().is_some_and(are_negative)
+    }
+
     fn solve_panel(
         &self,
         b: Panel,

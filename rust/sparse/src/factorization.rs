@@ -65,6 +65,11 @@ impl Factorization {
         self.numeric().method()
     }
 
+    /// Whether M is real and all its pivots are negative.
+    pub fn has_negative_pivots(&self) -> bool {
+        self.numeric().has_negative_pivots()
+    }
+
     /// `M⁻¹ b`, or `M⁻' b` without conjugation. The result is complex if M or b is.
     pub fn solve(
         &self,

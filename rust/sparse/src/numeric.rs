@@ -17,6 +17,10 @@ pub(crate) trait Numeric {
     /// The method that the next solve will use.
     fn method(&self) -> Method;
 
+    /// Whether the matrix is real and all its pivots are negative. If it is symmetric, it is then
+    /// negative definite.
+    fn has_negative_pivots(&self) -> bool;
+
     /// `x ← M⁻¹ b` or `M⁻' b`, for rows of `width` ≤ `MAX_LANES` numbers.
     fn solve_panel(
         &self,

@@ -123,6 +123,12 @@ impl<T: Double> Numeric for InSingle<T> {
         Method::Single
     }
 
+    fn has_negative_pivots(&self) -> bool {
+        let n = self.stored.analysis.pencil().n();
+        let factors: &[f32] = bytemuck::cast_slice(&self.stored.values[n..]);
+        T::PARTS == 1 && factors[..n].iter().all(|&pivot| pivot < 0.0)
+    }
+
     fn solve_panel(
         &self,
         b: Panel,

@@ -60,7 +60,7 @@ class GainTrack(WeightedTrack):
         self.catch_up()
         side = self.side
         wanted = side.sketched_input @ self.F
-        wanted += side.basis.combine_sketch(self.recursion.reduced_feedback())
+        wanted += side.basis.combine_sketch(True, self.recursion.reduced_feedback())
         if norm2(sketch(self._gain) - wanted) > _DRIFT * norm2(wanted):
             self.has_failed = self.is_cancelled = True
             self.failure = "rounding has spoilt the gain, which it does not without gain_only"

@@ -24,6 +24,8 @@ def interpolant(
     S, L, B = realization.S, realization.L, realization.B
     if poles is None:
         return S - B @ L, Ports(B, H, D)
+    if realization.from_basis is None:
+        raise InputError("poles cannot be placed for a solution that was finished densely")
     m = len(L)
     wanted = _pole_list(poles, len(S) // m)
     steps = np.cumsum([steps_of(shift) for shift in shifts])

@@ -32,6 +32,8 @@ class Problem:
     stable_part: bool = False
     #: Whether its solution need not be kept, so that the run may forget its basis.
     gain_only: bool = False
+    #: Whether the caller wants the basis itself, so that a dense solution would not serve.
+    needs_basis: bool = False
 
     @property
     def stabilises(self) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg as la
 
 from .._base.arrays import Array, require_memory, steps_of
-from .._base.linalg import EPS, norm2
+from .._base.linalg import norm2, symmetric_factors
 from .._base.riccati import stabilising_solution
 from .low_rank import LowRank, Span
 from .probes import Loop
@@ -101,17 +101,8 @@ class ProjectedTrack(Track):
         return False
 
     def low_rank(self) -> LowRank:
-        sizes = np.sqrt(abs(self._Y.diagonal()))
-        sizes = np.maximum(sizes, 1e-4 * sizes.max(initial=0.0)) + (not sizes.any())
-        values, vectors = np.linalg.eigh(self._Y / sizes / sizes[:, None])
-        largest = abs(values).max(initial=0.0)
-        is_definite = values.min(initial=0.0) >= -1e4 * EPS * largest
-        kept = (values if is_definite else abs(values)) > EPS * largest
-        T = sizes[:, None] * vectors[:, kept] * np.sqrt(abs(values[kept]))
-        span, core = (
-            Span(self._space, len(T), T),
-            None if is_definite else np.diag(np.sign(values[kept])),
-        )
+        T, core = symmetric_factors(self._Y)
+        span = Span(self._space, len(T), T)
         return LowRank(
             span, span, core, self.R, self.scale, (self.F, self.Q, self._space.outputs())
         )

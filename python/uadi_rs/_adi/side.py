@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import _native
 from .._base.arrays import Array, Matrix, steps_of
-from .._base.linalg import largest_entry
+from .._base.linalg import Products, largest_entry
 from .._errors import InputError
 from .._pencil.plant import Plant
 from .._pencil.solver import Factors, Step
@@ -68,7 +68,7 @@ class Space(ABC):
         """H = C V"""
 
     @abstractmethod
-    def sketches(self) -> Array:
+    def sketches(self) -> Products:
         """Θ [A V, E V, B]"""
 
     def overlap(self, other: Space) -> Array:
@@ -76,7 +76,7 @@ class Space(ABC):
         must be over."""
         if self._overlap is None or self._overlap[0] != id(other):
             # A few columns at a time, so that no copy of the basis is made.
-            step, parts = max(8, 2**24 // self.n), [np.zeros((other.width, 0))]
+            step, parts = min(max(8, 2**24 // self.n), 256), [np.zeros((other.width, 0))]
             for first in range(0, self.width, step):
                 group = self.columns(first, min(first + step, self.width))
                 parts.append(other.project(self.plant.times_given(group, mass=True)).T)
@@ -133,7 +133,6 @@ class Side(Space):
         #: If False, each step frees its columns once the equations have taken them in.
         self.keeps_columns = True
         self._outputs: Array
-        self._sketches: Array = np.zeros((0, 0))
         #: Those that the test of convergence has made so far.
         self.probes: Probes | None = earlier.probes if earlier else None
         if earlier is not None:
@@ -190,11 +189,19 @@ class Side(Space):
         """Θ B"""
         return self.basis.residual_sketch(0)
 
-    def sketches(self) -> Array:
-        if self._sketches.shape[1] != 2 * self.width + self.m:
-            parts = [self.basis.sketch(False, 0), self.basis.sketch(True, 0), self.sketched_input]
-            self._sketches = np.vstack([part.T for part in parts]).T
-        return self._sketches
+    def sketches(self) -> Products:
+        """Without a copy, which for many ports would be as large as the basis."""
+        basis, B = self.basis, self.sketched_input
+
+        def times(x: Array) -> Array:
+            first, second, own = np.vsplit(np.ascontiguousarray(x), [self.width, 2 * self.width])
+            return basis.combine_sketch(False, first) + basis.combine_sketch(True, second) + B @ own
+
+        def project(x: Array) -> Array:
+            x = np.ascontiguousarray(x)
+            return np.hstack([basis.project_sketch(False, x), basis.project_sketch(True, x), x.T @ B])
+
+        return Products(len(B), times, project)
 
     @cached_property
     def folded_products(self) -> FoldedProducts:
@@ -247,10 +254,10 @@ class WithLead(Space):
     def outputs(self) -> Array:
         return np.hstack([self._side.lead.outputs, self._side.outputs()])
 
-    def sketches(self) -> Array:
+    def sketches(self) -> Products:
         AV, EV = (self._side.basis.sketch(mass, 0) for mass in (False, True))
         own = sketch(self.times_a(self._modes)), sketch(self._side.lead.mass_right)
-        return np.hstack([own[0], AV, own[1], EV, sketch(self.B)])
+        return Products.of(np.hstack([own[0], AV, own[1], EV, sketch(self.B)]))
 
 
 def whole(side: Side) -> Space:

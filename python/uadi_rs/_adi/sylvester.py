@@ -41,7 +41,7 @@ class SylvesterTrack(Track):
         if alpha == beta:
             return [side.basis.residual_sketch(len(alpha)) for side in self.sides]
         return [
-            side.sketched_input - side.basis.combine_sketch(reduced)
+            side.sketched_input - side.basis.combine_sketch(True, reduced)
             for side, reduced in zip(self.sides, self._reduced_inputs(), strict=True)
         ]
 

@@ -24,6 +24,8 @@ class Track(ABC):
 
     #: The solution's error is this power of what the outputs see of the residual factor.
     error_order = 2
+    #: Its relative error, if it has measured that itself and needs no probes.
+    known_error: float | None = None
 
     def __init__(self, problem: Problem, sides: dict[str, Side]) -> None:
         self.problem, self.name = problem, problem.name
@@ -55,6 +57,11 @@ class Track(ABC):
     def inputs(self) -> list[Side]:
         """The sides whose growth changes its solution."""
         return self.sides
+
+    @cached_property
+    def rates(self) -> list[float]:
+        """The sizes of poles that it knows of, beyond what the shifts show."""
+        return []
 
     def demands(self) -> dict[str, float]:
         """The residuals that it needs of other equations, if lower than the run's own."""

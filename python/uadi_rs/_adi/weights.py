@@ -35,8 +35,8 @@ class Realization:
     S: Array
     L: Array
     B: Array
-    #: Takes V's coordinates to these.
-    from_basis: Array
+    #: Takes V's coordinates to these; None for a dense solution, which does not come from V.
+    from_basis: Array | None
 
 
 class Recursion:

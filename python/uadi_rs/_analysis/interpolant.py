@@ -36,7 +36,7 @@ def one_gramian(
         name: side.steps for name, side in record.sides.items() if record.models[name] is model
     }
     side = max(steps, key=lambda name: steps[name]) if steps else "P" if model.m <= model.p else "Q"
-    wanted = stable_gramian(record, side)
+    wanted = replace(stable_gramian(record, side), needs_basis=True)
     start = exact_or_started(record, wanted, options)
     if isinstance(start, Exact):
         return start

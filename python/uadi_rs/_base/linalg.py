@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -84,26 +85,31 @@ def product_norm(left: Array, right: Array) -> float:
     return norm2(triangle_of(left) @ triangle_of(right).T)
 
 
-def probed_norms(left: Array, cores: Sequence[Callable[..., Array]], right: Array) -> list[float]:
+class Products(NamedTuple):
+    """A matrix M that is known by `M x` and `x' M`."""
+
+    rows: int
+    times: Callable[[Array], Array]
+    project: Callable[[Array], Array]
+
+    @staticmethod
+    def of(matrix: Array) -> Products:
+        return Products(len(matrix), lambda x: matrix @ x, lambda x: x.T @ matrix)
+
+
+def probed_norms(left: Products, cores: Sequence[Callable[..., Array]], right: Products) -> list[float]:
     """‖left K right'‖₂ for each K, from a few seeded probes: a lower bound, rarely off by a third.
 
     Each K is a function that gives `x K`, or `x K'` if `transposed`. All of them share the passes
     over `left` and `right`.
     """
-    probes = [np.random.default_rng(0).standard_normal((len(right), _PROBES))] * len(cores)
+    probes = [np.random.default_rng(0).standard_normal((right.rows, _PROBES))] * len(cores)
     for source, target, transposed in [(right, left, True), (left, right, False)] * _POWER_STEPS:
         unit = np.hstack([np.linalg.qr(x).Q for x in probes])
-        parts = np.vsplit(_times_few(source.T, unit).T, len(cores))
+        parts = np.vsplit(source.project(unit), len(cores))
         small = [core(x, transposed=transposed) for core, x in zip(cores, parts, strict=True)]
-        probes = np.hsplit(_times_few(target, np.vstack(small).T), len(cores))
+        probes = np.hsplit(target.times(np.vstack(small).T), len(cores))
     return [norm2(x) for x in probes]
-
-
-def _times_few(matrix: Array, x: Array) -> Array:
-    if x.shape[1] > _PROBES:
-        return matrix @ x
-    # For so few columns, a matrix product spends most of its time packing the matrix.
-    return np.column_stack([matrix @ column for column in x.T])
 
 
 def times_kronecker(x: Array, weight: Array) -> Array:
@@ -136,3 +142,15 @@ def least_eigenvalue(matrix: Array) -> float:
 def symmetric_inverse(symmetric: Array) -> Array:
     inverse = np.linalg.inv(symmetric)
     return np.asarray(inverse + inverse.T, dtype=np.float64) / 2
+
+
+def symmetric_factors(Y: Array) -> tuple[Array, Array | None]:
+    """T and a diagonal of signs with `Y = T signs T'`; no signs if Y is semidefinite."""
+    sizes = np.sqrt(abs(Y.diagonal()))
+    sizes = np.maximum(sizes, 1e-4 * sizes.max(initial=0.0)) + (not sizes.any())
+    values, vectors = np.linalg.eigh(Y / sizes / sizes[:, None])
+    largest = abs(values).max(initial=0.0)
+    is_definite = values.min(initial=0.0) >= -1e4 * EPS * largest
+    kept = (values if is_definite else abs(values)) > EPS * largest
+    T = sizes[:, None] * vectors[:, kept] * np.sqrt(abs(values[kept]))
+    return T, None if is_definite else np.diag(np.sign(values[kept]))

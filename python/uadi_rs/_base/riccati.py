@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import scipy.linalg as la
 
 from .arrays import Array
 from .linalg import EPS
+from .schur import Schur
 
 _NEWTON_STEPS = 3
 
@@ -45,10 +44,8 @@ def stabilising_solution(A: Array, constant: Array, quadratic: Array) -> Array |
         left = residual(Y)
         if abs(left).max() <= 50 * EPS * (abs(A) @ abs(Y) + abs(constant)).max():
             break
-        with warnings.catch_warnings():
-            # SciPy warns of poles near the axis; the step is kept only if it helps.
-            warnings.simplefilter("ignore", RuntimeWarning)
-            step = la.solve_continuous_lyapunov(A - Y @ quadratic, -left)
+        closed = Schur.of(A - Y @ quadratic)
+        step = closed.sylvester(closed, left)
         better = Y + (step + step.T) / 2
         if not abs(residual(better)).max() < 0.5 * abs(left).max():
             break

@@ -97,3 +97,14 @@ def blas_limit(threads: int) -> Iterator[None]:
         yield
     finally:
         _caps.change(threads, entering=False)
+
+
+@contextmanager
+def blas_limit_changed(held: int, threads: int) -> Iterator[None]:
+    """Inside a `blas_limit(held)`, for dense work during which our own threads rest."""
+    with blas_limit(threads):
+        _caps.change(held, entering=False)
+        try:
+            yield
+        finally:
+            _caps.change(held, entering=True)

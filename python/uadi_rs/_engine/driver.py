@@ -52,11 +52,9 @@ def extend(
     if not (asked or earlier.tracks):
         raise InputError("equations is empty; name at least one")
 
-    # Our BLAS calls are small. A user's solver may have large ones.
-    blas_threads = 1 if options.linear_solver is None else thread_count(options.threads)
     call = _Call(earlier, options, lent)
     # Overflow in a diverging run is seen in the residuals, and reported from there.
-    with blas_limit(blas_threads), np.errstate(all="ignore"):
+    with blas_limit(options.blas_threads), np.errstate(all="ignore"):
         try:
             return call.solve(asked)
         except (KeyboardInterrupt, MemoryError, SolveError, InputError) as error:
@@ -138,7 +136,7 @@ class _Call:
         """An unstable mode that an equation's constant term misses leaves no trace in its
         residual, yet its gain must move it. So look for such modes from the other side."""
         designs = [x for x in run.tracks.values() if x.problem.stabilises and x.problem.required]
-        for side in dict.fromkeys(track.side for track in designs):
+        for side in dict.fromkeys(x.side for x in designs if x.known_error is None):
             plant, name = side.plant, OTHER_SIDE[side.name]
             if side.n <= DENSE:
                 run.diagnosis.check_all_poles(side)

@@ -63,6 +63,11 @@ class Options:
             S2=_indefinite_weight(raw.S2, "S2", models["Q"].p),
         )
 
+    @property
+    def blas_threads(self) -> int:
+        """During a run. Our BLAS calls are small, but a user's solver may have large ones."""
+        return 1 if self.linear_solver is None else thread_count(self.threads)
+
     def parameters(self) -> Parameters:
         weights = {side: S for side, S in (("P", self.S1), ("Q", self.S2)) if S is not None}
         return Parameters(dict(zip("PQ", self.gamma or (), strict=False)), weights)

@@ -17,13 +17,14 @@ from .._adi.track import Track
 from .._adi.weighted import catch_up_all
 from .._base.arrays import steps_of
 from .._base.progress import progress_bar
-from .._base.threads import thread_count
+from .._base.threads import blas_limit_changed, thread_count
 from .._errors import ConvergenceError, NoSolutionError
 from .._pencil.cache import FactorCache
 from .._pencil.solver import BreakdownError, Step
 from .._record import Stats
+from ..shifts._auto import Auto, Replay
 from ..shifts._state import Insight, Memory, State
-from . import outlook
+from . import finishing, outlook
 from .diagnosis import Diagnosis, no_solution_reason
 from .judge import Judge, Measurement
 from .messages import NO_LOW_RANK, explain, report
@@ -79,9 +80,7 @@ class Run:
             }
             for name, side in self.sides.items():
                 side.keeps_columns = any(needs_columns(x, plants[name]) for x in problems.values())
-            self.tracks = {
-                name: new_track(problem, self.sides) for name, problem in problems.items()
-            }
+            self.tracks = self._new_tracks(earlier.tracks, problems)
         is_shared = plants["P"] is plants["Q"] or "sylvester" in problems
         self.schedule = Schedule(options.shifts, self.sides, shared=is_shared)
         with_feedback = {x.side for x in problems.values() if x.F.any() or x.Q.any()}
@@ -92,9 +91,15 @@ class Run:
         #: Valid until a basis that the equation depends on grows.
         self.measurements: dict[str, Measurement] = {}
         self.was_stopped = False
+        #: A user who gives shifts asks for ADI, and one who gives no steps for no work.
+        self._may_go_dense = isinstance(options.shifts, Auto | Replay) and options.max_steps > 0
         self.obstacle = f"within max_steps={options.max_steps}"
         #: What to do instead, if more steps would not help.
         self.advice: str | None = None
+
+    def _new_tracks(self, old: dict[str, Track], problems: dict[str, Problem]) -> dict[str, Track]:
+        dense = finishing.carried_over(old, problems, self.sides)
+        return {x: dense.get(x) or new_track(problem, self.sides) for x, problem in problems.items()}
 
     def iterate(self) -> None:
         """Step until every equation is done, the steps run out, or the callback stops the run."""
@@ -102,6 +107,8 @@ class Run:
         blocked: set[str] = set()
         with progress_bar(self.options.tol, shown=self.options.progress) as show:
             while unfinished := self._unfinished():
+                if self._finish_densely(unfinished):
+                    continue
                 wanted = {side.name for track in unfinished for side in track.sides} - blocked
                 needed = [side for name, side in self.sides.items() if name in wanted]
                 if not needed:
@@ -123,6 +130,25 @@ class Run:
                     return
                 if not self._is_healthy(unfinished):
                     return
+
+    def _finish_densely(self, unfinished: list[Track]) -> bool:
+        """Once in a run, if the basis has outgrown a small model. True if it was tried."""
+        if not self._may_go_dense or not any(
+            finishing.has_outgrown(x, self.target, self.limits[x.side.name] - x.side.steps)
+            for x in unfinished
+        ):
+            return False
+        self._may_go_dense = False
+
+        def is_good(track: Track) -> bool:
+            return self.judge.measure([track], is_last=True)[track.name].meets(self.options.tol)
+
+        threads = self.options.blas_threads, unfinished[0].side.threads
+        with self._phase("equations"), blas_limit_changed(*threads):
+            done = finishing.finished_densely(unfinished, self.tracks, self.sides, is_good)
+        self.tracks |= done
+        self.measurements = {x: y for x, y in self.measurements.items() if x not in done}
+        return True
 
     def _choose(self, due: list[Side], unfinished: list[Track]) -> list[tuple[Side, complex]]:
         """The next shift of each side that has room for it."""
@@ -296,7 +322,7 @@ class Run:
         if self.was_stopped:
             return
         with self._phase("checks"):
-            self.diagnosis.look_back(list(self.tracks.values()))
+            self.diagnosis.look_back([x for x in self.tracks.values() if x.known_error is None])
         if not self.options.check:
             return
         for track in sorted(self._failing(), key=lambda track: -track.estimate):
@@ -333,9 +359,8 @@ class Run:
         for side in self.sides.values():
             side.release()
         if after_interruption and all(side.keeps_columns for side in self.sides.values()):
-            self.tracks = {
-                name: new_track(x.problem, self.sides) for name, x in self.tracks.items()
-            }
+            problems = {name: track.problem for name, track in self.tracks.items()}
+            self.tracks = self._new_tracks(self.tracks, problems)
             self.measurements = {}
         self._measure_the_rest(may_solve=False)
         tracks = {name: track for name, track in self.tracks.items() if not track.has_failed}

@@ -126,6 +126,10 @@ def save(system: Any, path: str | os.PathLike[str], *, version: str = "5") -> No
     version : {"4", "5", "7.3"}
         Of a `.mat` file. "7.3" needs h5py, and has no size limit.
 
+    Returns
+    -------
+    None
+
     Raises
     ------
     InputError

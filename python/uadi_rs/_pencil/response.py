@@ -16,6 +16,8 @@ from .pencil import Pencil
 from .precision import solves_for
 from .solver import Factors
 
+_FEW_PORTS = 8
+
 
 class Response:
     """`G(s) = C (sE − A)⁻¹ B + D`, by one factorization a point."""
@@ -44,8 +46,8 @@ class Response:
         B, C, _ = self.model.ports.dual if self._is_dual else self.model.ports
         factors = self._factor(-point, solves_for(B.shape[1]))
         x = factors.solve(B, self._is_dual)
-        # Without BLAS, whose threads would spin against those of the next factorization.
-        product = np.einsum("ij,jk->ik", C, x)
+        # If it can, without BLAS, whose threads would spin against those of the next factorization.
+        product = np.einsum("ij,jk->ik", C, x) if len(C) <= _FEW_PORTS else C @ x
         return factors, x, product.T if self._is_dual else product
 
     def rounding(self, point: complex) -> float:

@@ -9,12 +9,11 @@ import numpy as np
 import scipy.linalg as la
 
 from .._base.arrays import Array, ComplexArray
+from .._base.schur import Schur
 from .model import Model, dense
 
 #: Up to this many points, or rows in all, a factorization for each is quicker than one Schur form.
 _FEW_POINTS, _FEW_ROWS = 12, 800
-#: Up to this size, the complex Schur form is quicker than the real one and its conversion.
-_DIRECTLY_COMPLEX = 100
 _ROWS_AT_ONCE = 16
 
 
@@ -41,8 +40,7 @@ class Triangular:
         self._C, self._B = model.C, model.B.astype(complex)
         if model.n:
             A, (scales, _) = la.matrix_balance(dense(model.A), permute=False, separate=True)
-            is_small = model.n <= _DIRECTLY_COMPLEX
-            self._T, Z = la.schur(A, "complex") if is_small else la.rsf2csf(*la.schur(A))
+            self._T, Z = Schur.of(A).in_complex()
             self._B, self._to_states = Z.conj().T @ (model.B / scales[:, None]), scales[:, None] * Z
 
     @property

@@ -85,6 +85,7 @@ def spectrum_of(record: Record) -> tuple[float, float]:
     plant, sides = record.plants["P"], record.sides.values()
     sizes = [abs(shift) for side in sides for shift in side.shifts]
     sizes += [side.probes.slowest for side in sides if side.probes and side.probes.slowest]
+    sizes += [rate for track in record.tracks.values() for rate in track.rates]
     sizes += [x for x in abs(plant.modes.poles) if x > plant.modes.floor]
     sizes = sizes or [plant.pencil.rates[0]]
     low, high = max(min(sizes) / 10, plant.modes.floor), min(10 * max(sizes), plant.fastest)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from .._pencil.own_solver import factor_matrix
 from .._pencil.small import exponential
 from .._result import Result, extended, record_of
 from .._solve import record_for
+from .gramians import stable_gramian
 from .refinement import Refinement, checkpoint
 
 #: Functions of a triangular matrix, one for each answer wanted.
@@ -131,7 +133,8 @@ def _action(
     target = min(tol / (4 * _MARGIN), 0.01) ** 2
     record, name = record_for(source), "lyapunov.P"
     record.models["P"].require_continuous("a function of E⁻¹A")
-    result = extended(record, name, options | {"tol": target, "check": False})
+    problem = replace(stable_gramian(record, "P"), stable_part=False, needs_basis=True)
+    result = extended(record, problem, options | {"tol": target, "check": False})
     solutions = Refinement(record_of(result), [name], options)
     if solutions.record.plants["P"].infinite is not None:
         raise InputError("a function of E⁻¹A is not defined for a singular E; see step_response")

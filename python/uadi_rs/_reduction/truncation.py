@@ -85,7 +85,7 @@ def balanced_truncation(
     >>> import uadi_rs as ua
     >>> reduction = balanced_truncation(ua.models.diffusion(20), error=1e-4)
     >>> reduction.order, reduction.measured_error <= reduction.error_bound <= 1e-4
-    (7, True)
+    (10, True)
     """
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")

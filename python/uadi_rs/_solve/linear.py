@@ -104,7 +104,7 @@ def solve(
     >>> list(result)
     ['lyapunov.P', 'lyapunov.Q', 'lqg.Q']
     >>> result["lqg.Q"].gain.round(3)
-    array([[0.532, 0.292]])
+    array([[0.518, 0.243]])
     """
     given = locals()
     return extended(start(system, system2), equations, {x: given[x] for x in OPTION_NAMES})

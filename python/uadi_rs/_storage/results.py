@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from .._adi.dense import DenseSolution, DenseTrack
 from .._adi.kinds import new_track
 from .._adi.problem import Problem
 from .._adi.side import Side
+from .._adi.track import Track
 from .._base.threads import blas_limit, thread_count
 from .._engine.options import Options
 from .._engine.record import Record, Report
@@ -95,6 +97,8 @@ def entries(record: Record) -> Iterator[tuple[str, Any]]:
             parts | {"output_error": report.output_error, "ruin": report.ruin}
         ).items():
             yield f"equation.{index}.{part}", value
+        if isinstance(track := record.tracks[problem.name], DenseTrack):
+            yield from _member_entries(track.dense, f"equation.{index}.dense")
     for name, side in record.sides.items():
         yield f"{name}.shifts", np.array(side.shifts, dtype=complex)
         for index, (_, columns) in enumerate(side.blocks()):
@@ -107,23 +111,27 @@ def _plant_entries(plant: Plant, prefix: str) -> Iterator[tuple[str, Any]]:
         for side, ports in plant.ports.items():
             yield from ((f"{prefix}ports.{side}.{x}", y) for x, y in ports._asdict().items())
     for name, part in (("infinite", plant.infinite), ("modes", plant.modes or None)):
-        for field in fields(part) if part else ():
-            yield f"{prefix}{name}.{field.name}", getattr(part, field.name)
+        yield from _member_entries(part, prefix + name) if part else ()
+
+
+def _member_entries(part: Any, prefix: str) -> Iterator[tuple[str, Any]]:
+    return ((f"{prefix}.{field.name}", getattr(part, field.name)) for field in fields(part))
+
+
+def _from_members(stored: Mapping[str, Any], prefix: str, kind: Any) -> Any:
+    values = (np.asarray(stored[f"{prefix}.{field.name}"]) for field in fields(kind))
+    return kind(*(value if value.ndim else value.item() for value in values))
 
 
 def _restore_plant(stored: Mapping[str, Any], prefix: str, model: Model, threads: int) -> Plant:
-    def members(name: str, kind: Any) -> list[Any]:
-        values = (np.asarray(stored[f"{prefix}{name}.{field.name}"]) for field in fields(kind))
-        return [value if value.ndim else value.item() for value in values]
-
     plant = Plant.as_given(model, threads)
     if f"{prefix}ports.P.B" in stored:
         ports = {x: Ports(*(stored[f"{prefix}ports.{x}.{y}"] for y in "BCD")) for x in "PQ"}
         plant = replace(plant, ports=ports)
     if f"{prefix}infinite.index" in stored:
-        plant = replace(plant, infinite=InfinitePart(*members("infinite", InfinitePart)))
+        plant = replace(plant, infinite=_from_members(stored, f"{prefix}infinite", InfinitePart))
     if f"{prefix}modes.right" in stored:
-        plant = replace(plant, modes=Modes(*members("modes", Modes)))
+        plant = replace(plant, modes=_from_members(stored, f"{prefix}modes", Modes))
     return plant
 
 
@@ -152,7 +160,8 @@ def restore(stored: Mapping[str, Any], source: str) -> Record:
     options = Options(tol=given["tol"], check=False).updated(changes, models, {}).inherited()
 
     plants: dict[str, Plant] = {}
-    threads, sides, tracks, reports = thread_count(options.threads), {}, {}, {}
+    tracks: dict[str, Track] = {}
+    threads, sides, reports = thread_count(options.threads), {}, {}
     for name in "PQ":
         is_shared = name == "Q" and second is first
         plant = (
@@ -178,9 +187,12 @@ def restore(stored: Mapping[str, Any], source: str) -> Record:
             output_error = float(stored.get(f"equation.{index}.output_error", np.nan))
             ruin = float(stored.get(f"equation.{index}.ruin", 0.0))
             name, flags = item["name"], (item["required"], stable_part)
-            tracks[name] = new_track(
-                Problem(name, item["family"], item["side"], R, F, Q, *flags), sides
-            )
+            problem = Problem(name, item["family"], item["side"], R, F, Q, *flags)
+            if f"equation.{index}.dense.left" in stored:
+                found = _from_members(stored, f"equation.{index}.dense", DenseSolution)
+                tracks[name] = DenseTrack(problem, sides, found, history.tolist())
+            else:
+                tracks[name] = new_track(problem, sides)
             tracks[name].complete()
             reports[name] = Report(
                 float(residual), item["converged"], history, item["note"], output_error, ruin

@@ -73,13 +73,24 @@ impl Basis {
         from_small(py, sketch.get(.., first.min(sketch.ncols())..))
     }
 
-    /// `Θ E V coefficients`
+    /// `x' Θ E V` if `mass`, else `x' Θ A V`.
+    fn project_sketch<'py>(&self, py: Python<'py>, mass: bool, x: MatrixIn) -> PyResult<Matrix<'py>> {
+        let (sketch, x) = (self.0.sketch(mass), small(&x));
+        let product = compute(py, 1, || match x.nrows() {
+            rows if rows == sketch.nrows() => Ok(x.transpose() * sketch),
+            _ => Err(Error::Input("the block does not have the sketch's height".into())),
+        })?;
+        Ok(from_small(py, product.as_ref()))
+    }
+
+    /// `Θ E V coefficients` if `mass`, else `Θ A V coefficients`.
     fn combine_sketch<'py>(
         &self,
         py: Python<'py>,
+        mass: bool,
         coefficients: MatrixIn,
     ) -> PyResult<Matrix<'py>> {
-        let (sketch, coefficients) = (self.0.sketch(true), small(&coefficients));
+        let (sketch, coefficients) = (self.0.sketch(mass), small(&coefficients));
         let product = compute(py, 1, || match coefficients.nrows() {
             k if k <= sketch.ncols() => Ok(sketch.subcols(0, k) * coefficients),
             _ => Err(Error::Input("the basis has fewer columns".into())),

@@ -1,0 +1,99 @@
+"""Dense linear matrix equations, on Schur forms."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from .arrays import Array, ComplexArray
+
+#: LAPACK's Sylvester solver uses no matrix products, so it only gets blocks up to this size.
+_BLOCK = 48
+#: A pole nearer to the axis than this share of ‖A‖ has too few digits in its real part.
+_LEAST_DAMPING = 1e-12
+
+
+@dataclass(frozen=True)
+class Schur:
+    """`A = Z T Z'`, with Z orthogonal and T triangular but for 2 × 2 blocks."""
+
+    T: Array
+    Z: Array
+
+    @staticmethod
+    def of(A: Array) -> Schur:
+        return Schur(*la.schur(A))
+
+    @property
+    def transposed(self) -> Schur:
+        """That of A'. In reverse order, T' is upper triangular again."""
+        return Schur(self.T.T[::-1, ::-1].copy(), self.Z[:, ::-1].copy())
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether all poles are, by a margin that rounding cannot explain."""
+        # LAPACK gives both diagonal entries of a block the real part of its pair.
+        return bool((self.T.diagonal() < -_LEAST_DAMPING * abs(self.T).max(initial=0.0)).all())
+
+    def sylvester(self, other: Schur, constant: Array) -> Array:
+        """X with `A X + X A₂' + constant = 0`, where A₂ is the matrix of `other`."""
+        X = -(self.Z.T @ constant @ other.Z)
+        _substitute(self.T, other.T, X)
+        return np.asarray(self.Z @ X @ other.Z.T)
+
+    def in_complex(self) -> tuple[ComplexArray, ComplexArray]:
+        """T and Z with T triangular. The blocks do not overlap, so all are rotated at once."""
+        T, Z = self.T.astype(complex), self.Z.astype(complex)
+        top = np.flatnonzero(self.T.diagonal(-1))
+        above, below = (self.T.diagonal(offset)[top] for offset in (1, -1))
+        # The block [[a, above], [below, a]] has the eigenvector (above, j √|above · below|).
+        height = np.sqrt(abs(above)) * np.sqrt(abs(below))
+        cos, sin = above / np.hypot(above, height), 1j * height / np.hypot(above, height)
+        for x, turn in ((T, sin), (Z, sin), (T.T, -sin)):
+            first, second = x[:, top], x[:, top + 1]
+            x[:, top], x[:, top + 1] = first * cos + second * turn, first * turn + second * cos
+        T[top + 1, top] = 0.0
+        return T, Z
+
+
+def _substitute(first: Array, second: Array, X: Array) -> None:
+    """Turn X into the solution of `first Y + Y second' = X`, by halves."""
+    if max(X.shape) <= _BLOCK:
+        solution, scale, _ = la.lapack.dtrsyl(first, second, X, tranb="T")
+        X[:] = solution / scale
+    elif len(first) < len(second):
+        _substitute(second, first, X.T)
+    else:
+        half = len(first) // 2
+        half += bool(first[half, half - 1])
+        _substitute(first[half:, half:], second, X[half:])
+        X[:half] -= first[:half, half:] @ X[half:]
+        _substitute(first[:half, :half], second, X[:half])
+
+
+def gramian_root(T: ComplexArray, B: Any) -> ComplexArray:
+    """U with `T U U* + U U* T* + B B* = 0`, for a stable, upper triangular T.
+
+    This is Hammarling's method: ADI with the poles as shifts, each along the one direction that
+    removes it. The Gramian is never formed, so its small singular values keep their digits.
+    """
+    n, poles = len(T), T.diagonal()
+    # Packed by columns, so that each leading block is a leading part.
+    packed = T.T[np.tri(n, dtype=bool)]
+    diagonal = np.cumsum(np.arange(1, n + 1)) - 1
+    U, W = np.zeros((n, n), complex, order="F"), np.array(B, complex, order="C")
+    for k in reversed(range(n)):
+        size, gain = la.blas.dznrm2(W[k]), math.sqrt(-2 * poles[k].real)
+        U[k, k] = size / gain
+        if k and size > 1e-280:
+            direction = W[k] * (gain / size)
+            packed[diagonal[:k]] = poles[:k] + poles[k].conjugate()
+            source = W[:k] @ direction.conj() + T[:k, k] * U[k, k]
+            column = la.blas.ztpsv(k, packed, source, overwrite_x=True)
+            U[:k, k] = -column
+            W[:k] += column[:, None] * direction
+    return U

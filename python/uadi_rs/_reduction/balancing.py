@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.linalg as la
 
 from .._base.arrays import Array
+from .._base.svd import leading_svd, leading_values
 from .._engine.record import Record
 from .._errors import InputError
 from .._pencil.model import Model
@@ -27,6 +27,8 @@ _EQUAL = 1e-8
 _ON_THE_AXIS = 10.0
 #: A converged residual this far above `tol` is ruled by the units of the model.
 _FAR_ABOVE = 1e3
+#: Values this far below the residual are not worth computing.
+_BELOW_RESIDUAL = 1e-4
 
 
 class Balancing:
@@ -45,7 +47,12 @@ class Balancing:
             right, left = (record.tracks[name].low_rank().left for name in method.equations)
             self._right, self._left = right.times, left.times
             product = left.restrict(right.restrict(right.side.overlap(left.side)).T).T
-        self._U, values, self._Tt = _svd(product)
+        #: The share of the largest value below which the Gramians say nothing.
+        self._cut = 0.3 * _NOISE
+        if not isinstance(solutions, Exact):
+            residual = max(reached(record, name) for name in method.equations)
+            self._cut = max(self._cut, _BELOW_RESIDUAL * min(residual, 1e-6))
+        self._U, values, self._Tt = leading_svd(product, self._cut)
         self.values: Array = values[: plant.model.n - len(plant.modes) * method.is_linear]
         largest = self.values.max(initial=0.0)
         noise = _NOISE * largest
@@ -85,7 +92,7 @@ class Balancing:
                 product.shape[::-1], map(record.sides.__getitem__, "PQ"), points, strict=True
             )
         )
-        earlier = la.svdvals(product[:rows, :columns]) if rows and columns else np.zeros(0)
+        earlier = leading_values(product[:rows, :columns], self._cut)
         earlier = np.pad(earlier, (0, len(self.values)))[: len(self.values)]
         self._growth = max(point.shrinkage for point in points) * abs(self.values - earlier)
 
@@ -130,17 +137,6 @@ class Balancing:
         right = self._right(self._Tt[:order].T * weights)
         A, (B, C, D) = left.T @ plant.times_given(right, mass=False), plant.given_ports("P")
         return Projected(Model(A, left.T @ B, C @ right, D, None, plant.model.dt), left, right)
-
-
-def _svd(matrix: Array) -> tuple[Array, Array, Array]:
-    rows, columns = matrix.shape
-    if not matrix.size:
-        return np.zeros((rows, 0)), np.zeros(0), np.zeros((0, columns))
-    try:
-        U, values, Vt = la.svd(matrix, full_matrices=False)
-    except np.linalg.LinAlgError:
-        U, values, Vt = la.svd(matrix, full_matrices=False, lapack_driver="gesvd")
-    return U, values, Vt
 
 
 def _beta(record: Record) -> float:

@@ -40,6 +40,8 @@ _RESTING_SHARE = 1e-7
 _PLOTTED_PEAKS = 30
 #: The share of G that rounding may cost in projecting, and in splitting off poles before that.
 _PROJECTING, _SPLITTING = 1e-11, 1e-9
+#: With this many ports each step is dear, so a run stops early, and goes on only if it must.
+_MANY_PORTS, _FIRST_TOL = 16, 1e-7
 
 
 def stable_gramian(record: Record, side: str) -> Problem:
@@ -73,6 +75,8 @@ def gramians(source: object, method: Method, options: dict[str, Any]) -> Refinem
     start = exact_or_started(record, wanted, options) if method.is_linear else record
     if isinstance(start, Exact):
         return FromExact(start, wanted, names, options)
+    if not isinstance(source, Result) and min(record.models["P"].D.shape) >= _MANY_PORTS:
+        options = {"tol": _FIRST_TOL} | options
     return Refinement(record_of(extended(start, wanted, options)), names, options)
 
 

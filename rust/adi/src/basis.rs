@@ -1,7 +1,7 @@
 //! The basis V of one side, with `A V − E V S + B L = 0` and `B⊥ = B − E V L'`.
 
 use crate::{Columns, Shift, sketch};
-use faer::{Mat, MatRef};
+use faer::{Mat, MatRef, unzip, zip};
 use std::ops::Range;
 use std::sync::Arc;
 use uadi_sparse::lanes::{load, panels};
@@ -36,8 +36,8 @@ pub struct Basis {
     /// `Θ A V` and `Θ E V`, by columns. They come from the stored V and from A and E themselves,
     /// not from the relation above, so they expose any error of the solves.
     sketches: [Vec<f64>; 2],
-    /// `Θ B⊥` at the start and after each shift.
-    residual_sketches: Vec<Mat<f64>>,
+    /// `Θ B⊥` at the start and now.
+    residual_sketches: [Mat<f64>; 2],
     workspace: Workspace,
 }
 
@@ -46,13 +46,14 @@ impl Basis {
         if b.rows != pencil.n() || b.width == 0 {
             return Err(Error::Input("B must have the pencil's height and a column".into()));
         }
+        let sketch = sketch_of(b);
         Ok(Self {
             transposed,
             shifts: Vec::new(),
             columns: Columns::new(b.rows),
             residual: b.to_block("the residual factor")?,
             sketches: Default::default(),
-            residual_sketches: vec![sketch_of(b)],
+            residual_sketches: [sketch.clone(), sketch],
             workspace: Workspace::default(),
             pencil,
         })
@@ -92,8 +93,17 @@ impl Basis {
     }
 
     /// `Θ B⊥` after the first `shifts` shifts.
-    pub fn residual_sketch(&self, shifts: usize) -> Option<MatRef<'_, f64>> {
-        self.residual_sketches.get(shifts).map(Mat::as_ref)
+    pub fn residual_sketch(&self, shifts: usize) -> Option<Mat<f64>> {
+        if shifts == self.shifts.len() {
+            return Some(self.residual_sketches[1].clone());
+        }
+        let (mut sketch, m, mut first) = (self.residual_sketches[0].clone(), self.residual.width, 0);
+        for shift in self.shifts.get(..shifts)? {
+            let moved = self.sketch(true).subcols(first, m);
+            zip!(&mut sketch, moved).for_each(|unzip!(b, ev)| *b += shift.gain() * *ev);
+            first += m * shift.steps();
+        }
+        Some(sketch)
     }
 
     /// Frees the scratch space of the solves.
@@ -168,7 +178,7 @@ impl Basis {
             let updated = MatRef::from_row_major_slice(&updated, sketch::height(n), width);
             residual_sketch.subcols_mut(first.min(m), live).copy_from(updated.subcols(0, live));
         }
-        self.residual_sketches.push(residual_sketch);
+        self.residual_sketches[1] = residual_sketch;
         self.columns.push(v);
         self.shifts.push(shift);
         Ok(())

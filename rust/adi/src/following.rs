@@ -69,7 +69,7 @@ pub fn follow(basis: &Basis, mut followers: Vec<Follower>) -> Result<Vec<Progres
 
     let (b, mut first) = (basis.residual_sketch(0).expect("it is there from the start"), 0);
     let progress = followers.iter().zip(&inputs).map(|(follower, inputs)| {
-        let (constant, mut progress) = (b * &follower.root, Progress::default());
+        let (constant, mut progress) = (&b * &follower.root, Progress::default());
         for input in inputs {
             let sketch = &constant - reached.subcols(first, input.ncols());
             let relative = &sketch * Scale(1.0 / follower.scale);

@@ -65,7 +65,8 @@ impl Basis {
 
     fn residual_sketch<'py>(&self, py: Python<'py>, shifts: usize) -> PyResult<Matrix<'py>> {
         let sketch = self.0.residual_sketch(shifts);
-        Ok(from_small(py, sketch.ok_or_else(|| InputError::new_err("there are fewer shifts"))?))
+        let sketch = sketch.ok_or_else(|| InputError::new_err("there are fewer shifts"))?;
+        Ok(from_small(py, sketch.as_ref()))
     }
 
     fn sketch<'py>(&self, py: Python<'py>, mass: bool, first: usize) -> Matrix<'py> {

@@ -98,7 +98,9 @@ def test_all_17_agree_with_a_run_that_keeps_to_the_basis():
 def test_a_spectral_equation_added_later_gets_a_finished_gramian():
     system = ringing(100, 40, damping=0.01)
     later = ua.solve(system, "lyapunov").extend("spectral.P")["spectral.P"]
-    assert relative(later.to_dense(), ua.solve(system, "spectral.P")["spectral.P"].to_dense()) < 1e-8
+    assert (
+        relative(later.to_dense(), ua.solve(system, "spectral.P")["spectral.P"].to_dense()) < 1e-8
+    )
 
 
 @pytest.mark.parametrize("kind", ["scaled", "singular", "unstable", "discrete", "gain_only"])

@@ -24,7 +24,7 @@ needs_mpi = pytest.mark.skipif(not has_mpi, reason="see make test-mpi")
 def test_serial_solvers_give_our_own_results(name, mass):
     if name == "Pardiso":
         pytest.importorskip("pypardiso")
-    system, kind = unsymmetric(12, 2, 3, mass=mass), getattr(ua.solvers, name)
+    system, kind = unsymmetric(60, 2, 3, mass=mass), getattr(ua.solvers, name)
     found, wanted = ua.solve(system, "lqg", linear_solver=kind), ua.solve(system, "lqg")
     assert found.shifts.alpha.imag.any()
     assert all(relative(found[x].gain, wanted[x].gain) < 1e-8 for x in wanted)

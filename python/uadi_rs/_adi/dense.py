@@ -81,7 +81,9 @@ class DenseSide:
     def __init__(self, side: Side, other: DenseSide | None = None) -> None:
         self.side = side
         #: The other side, if its forms serve this one when transposed.
-        self._dual = other if other and other.side.plant is side.plant and not len(side.lead) else None
+        self._dual = (
+            other if other and other.side.plant is side.plant and not len(side.lead) else None
+        )
 
     @cached_property
     def finite(self) -> Explicit:
@@ -141,7 +143,9 @@ class DenseTrack(Track):
         left = Span(self._left, self._left.width)
         right = left if self._right is self._left else Span(self._right, self._right.width)
         feedback = (F, Q, found.outputs) if F.any() or Q.any() else None
-        return LowRank(left, right, found.core if found.core.size else None, R, self.scale, feedback)
+        return LowRank(
+            left, right, found.core if found.core.size else None, R, self.scale, feedback
+        )
 
     @cached_property
     def _part(self) -> Explicit:
@@ -164,7 +168,7 @@ class DenseTrack(Track):
 def solve_densely(
     track: Track, sides: dict[str, DenseSide], others: dict[str, Track]
 ) -> DenseSolution | None:
-    """None if it cannot be had or confirmed. A spectral equation takes its Gramian from `others`."""
+    """None if it cannot be had or confirmed. A spectral equation finds its Gramian in `others`."""
     try:
         own = [sides[name] for name in track.problem.side]
         if not (track.scale and all(side.schur.is_stable for side in own)):

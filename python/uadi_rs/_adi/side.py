@@ -199,7 +199,9 @@ class Side(Space):
 
         def project(x: Array) -> Array:
             x = np.ascontiguousarray(x)
-            return np.hstack([basis.project_sketch(False, x), basis.project_sketch(True, x), x.T @ B])
+            return np.hstack(
+                [basis.project_sketch(False, x), basis.project_sketch(True, x), x.T @ B]
+            )
 
         return Products(len(B), times, project)
 

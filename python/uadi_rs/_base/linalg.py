@@ -97,7 +97,9 @@ class Products(NamedTuple):
         return Products(len(matrix), lambda x: matrix @ x, lambda x: x.T @ matrix)
 
 
-def probed_norms(left: Products, cores: Sequence[Callable[..., Array]], right: Products) -> list[float]:
+def probed_norms(
+    left: Products, cores: Sequence[Callable[..., Array]], right: Products
+) -> list[float]:
     """‖left K right'‖₂ for each K, from a few seeded probes: a lower bound, rarely off by a third.
 
     Each K is a function that gives `x K`, or `x K'` if `transposed`. All of them share the passes

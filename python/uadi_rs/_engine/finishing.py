@@ -41,7 +41,10 @@ def _gramian_of(problem: Problem) -> str | None:
 
 
 def finished_densely(
-    unfinished: list[Track], tracks: dict[str, Track], sides: dict[str, Side], is_good: Callable[[Track], bool]
+    unfinished: list[Track],
+    tracks: dict[str, Track],
+    sides: dict[str, Side],
+    is_good: Callable[[Track], bool],
 ) -> dict[str, Track]:
     """Those of `unfinished` that can be, by name."""
     dense: dict[str, DenseSide] = {}

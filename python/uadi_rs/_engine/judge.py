@@ -121,7 +121,9 @@ class Judge:
             found[track.name] = Measurement(factored, factored, is_provisional=True)
             is_ripe = factored <= self._tol or track.name in self.watched
             if track.known_error is not None:
-                found[track.name] = Measurement(0.0, 0.0, is_settled=True, output_error=track.known_error)
+                found[track.name] = Measurement(
+                    0.0, 0.0, is_settled=True, output_error=track.known_error
+                )
             elif may_solve and is_ripe and math.isfinite(factored):
                 found[track.name] = self._look(track, factors[track.name], found[track.name])
         due = [x for x in tracks if is_last or self._needs_residual(x, found[x.name])]

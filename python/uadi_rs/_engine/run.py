@@ -99,7 +99,9 @@ class Run:
 
     def _new_tracks(self, old: dict[str, Track], problems: dict[str, Problem]) -> dict[str, Track]:
         dense = finishing.carried_over(old, problems, self.sides)
-        return {x: dense.get(x) or new_track(problem, self.sides) for x, problem in problems.items()}
+        return {
+            x: dense.get(x) or new_track(problem, self.sides) for x, problem in problems.items()
+        }
 
     def iterate(self) -> None:
         """Step until every equation is done, the steps run out, or the callback stops the run."""

@@ -33,7 +33,9 @@ class Explicit:
         return Explicit(A * scales.T / scales, (left / scales).T, np.diag(scales[:, 0]))
 
     @staticmethod
-    def of_finite_part(A: Matrix, E: Matrix, ports: Ports, point: float, fastest: float) -> Explicit:
+    def of_finite_part(
+        A: Matrix, E: Matrix, ports: Ports, point: float, fastest: float
+    ) -> Explicit:
         """For a singular E, no pole at the real `point`, and none faster than `fastest`."""
         inverse = Explicit.of(E, dense(A) - point * dense(E), ports)
         least = 1 / (_BEYOND_FINITE * (fastest + point))

@@ -117,7 +117,7 @@ def _real_root(schur: Schur, B: Array) -> Array:
     Z = Z @ gramian_root(T, Z.conj().T @ B)
     sizes = abs(Z).max(axis=0)
     Z = Z[:, sizes >= _NEGLIGIBLE * sizes.max()]
-    parts = np.hstack([Z.real, Z.imag])
-    if parts.shape[1] <= len(Z):
-        return parts
-    return np.triu(la.lapack.dgeqrt(min(32, len(Z)), parts.T)[0][: len(Z)]).T
+    parts: Array = np.hstack([Z.real, Z.imag])
+    if parts.shape[1] > len(Z):
+        parts = np.triu(la.lapack.dgeqrt(min(32, len(Z)), parts.T)[0][: len(Z)]).T
+    return parts

@@ -296,9 +296,8 @@ class _Job:
         )
         grid, errors = self._error(part, rich)
         heights = np.nan_to_num(small.gains(rich.at(grid)))
-        between = (
-            np.geomspace(low, high, 2 * spread + 1)[1::2] if full.cache.checker.is_cheap else []
-        )
+        samples = spread if full.cache.checker.is_cheap else 0
+        between = np.geomspace(low, high, 2 * samples + 1)[1::2]
         known = full.frequencies
         places = [
             grid[small.peaks(errors)[:predicted]],

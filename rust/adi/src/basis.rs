@@ -1,15 +1,18 @@
 //! The basis V of one side, with `A V − E V S + B L = 0` and `B⊥ = B − E V L'`.
 
+use crate::pass::{Outcome, Pass};
 use crate::{Columns, Shift, sketch};
 use faer::{Mat, MatRef, unzip, zip};
-use std::ops::Range;
 use std::sync::Arc;
-use uadi_sparse::lanes::{load, panels};
+use uadi_sparse::lanes::{load, panels, vectorized};
 use uadi_sparse::support::{STRETCH, is_zero};
 use uadi_sparse::{
-    Block, Error, Factorization, Pencil, PencilRows, Result, Rows, Workspace, threads, with_lanes,
+    Block, Error, Factorization, Pencil, REFINE_ABOVE, Result, Rows, Workspace, memory, threads,
+    with_lanes,
 };
 
+/// So many numbers get pages of their own from the allocator, which cost nothing until written.
+const SPACIOUS: usize = 4 << 20;
 /// Columns beyond this size are refused: their squares would overflow.
 const LARGEST_ENTRY: f64 = 1e150;
 
@@ -17,11 +20,28 @@ const LARGEST_ENTRY: f64 = 1e150;
 pub trait LinearSolver: Sync {
     /// `(A + αE)⁻¹ b`, or the same with the transpose; complex if α is.
     fn solve(&self, b: Rows, transposed: bool, workspace: &mut Workspace) -> Result<Block>;
+
+    /// The same without measuring its error, if that is quicker.
+    fn solve_unchecked(
+        &self,
+        b: Rows,
+        transposed: bool,
+        workspace: &mut Workspace,
+    ) -> Result<Option<Block>>;
 }
 
 impl LinearSolver for Factorization {
     fn solve(&self, b: Rows, transposed: bool, workspace: &mut Workspace) -> Result<Block> {
         Factorization::solve(self, b, false, transposed, workspace)
+    }
+
+    fn solve_unchecked(
+        &self,
+        b: Rows,
+        transposed: bool,
+        workspace: &mut Workspace,
+    ) -> Result<Option<Block>> {
+        Factorization::solve_unchecked(self, b, transposed, workspace)
     }
 }
 
@@ -33,6 +53,15 @@ pub struct Basis {
     columns: Columns,
     /// `B⊥`
     residual: Block,
+    /// Room for the next `B⊥`, so that a step can still be refused.
+    next_residual: Vec<f64>,
+    /// For each stretch of rows, whether `B⊥` may ever have been nonzero there.
+    is_live: Vec<bool>,
+    /// Whether a solve has had to be refined, so that later ones are left to check themselves.
+    needs_refinement: bool,
+    /// The shifts whose factors have been accurate with room to spare, in all rows. Their later
+    /// solves are not measured; the sketches would still show an error in the end.
+    proven: Vec<Shift>,
     /// `Θ A V` and `Θ E V`, by columns. They come from the stored V and from A and E themselves,
     /// not from the relation above, so they expose any error of the solves.
     sketches: [Vec<f64>; 2],
@@ -52,6 +81,10 @@ impl Basis {
             shifts: Vec::new(),
             columns: Columns::new(b.rows),
             residual: b.to_block("the residual factor")?,
+            next_residual: Vec::new(),
+            is_live: b.values.chunks(STRETCH * b.width).map(|rows| !is_zero(rows)).collect(),
+            needs_refinement: false,
+            proven: Vec::new(),
             sketches: Default::default(),
             residual_sketches: [sketch.clone(), sketch],
             workspace: Workspace::default(),
@@ -67,6 +100,10 @@ impl Basis {
             shifts: self.shifts.clone(),
             columns: self.columns.clone(),
             residual: self.residual.view().to_block("the residual factor")?,
+            next_residual: Vec::new(),
+            is_live: self.is_live.clone(),
+            needs_refinement: self.needs_refinement,
+            proven: Vec::new(),
             sketches: self.sketches.clone(),
             residual_sketches: self.residual_sketches.clone(),
             workspace: Workspace::default(),
@@ -97,7 +134,8 @@ impl Basis {
         if shifts == self.shifts.len() {
             return Some(self.residual_sketches[1].clone());
         }
-        let (mut sketch, m, mut first) = (self.residual_sketches[0].clone(), self.residual.width, 0);
+        let (mut sketch, m, mut first) =
+            (self.residual_sketches[0].clone(), self.residual.width, 0);
         for shift in self.shifts.get(..shifts)? {
             let moved = self.sketch(true).subcols(first, m);
             zip!(&mut sketch, moved).for_each(|unzip!(b, ev)| *b += shift.gain() * *ev);
@@ -108,7 +146,7 @@ impl Basis {
 
     /// Frees the scratch space of the solves.
     pub fn release(&mut self) {
-        self.workspace = Workspace::default();
+        (self.workspace, self.next_residual) = Default::default();
     }
 
     /// Frees the columns so far. Further steps need none of them.
@@ -118,23 +156,47 @@ impl Basis {
 
     /// Takes a step, or a pair of steps. After an error the basis is as it was.
     pub fn advance(&mut self, shift: Shift, solver: &impl LinearSolver) -> Result<()> {
+        let (b, workspace) = (self.residual.view(), &mut self.workspace);
+        if !self.needs_refinement
+            && Pass::can_measure(shift, b.width)
+            && let Some(x) = solver.solve_unchecked(b, self.transposed, workspace)?
+        {
+            if let Ok(v) = self.in_real_form(shift, x)
+                && self.take_in(shift, v, !self.proven.contains(&shift))?
+            {
+                return Ok(());
+            }
+            self.needs_refinement = true;
+        }
         let x = solver.solve(self.residual.view(), self.transposed, &mut self.workspace)?;
         self.advance_with(shift, x)
     }
 
     /// The same, given `x = (A + αE)⁻¹ B⊥`.
-    pub fn advance_with(&mut self, shift: Shift, mut x: Block) -> Result<()> {
+    pub fn advance_with(&mut self, shift: Shift, x: Block) -> Result<()> {
+        let v = self.in_real_form(shift, x)?;
+        self.append(shift, v)
+    }
+
+    /// Adds the columns v of `shift`.
+    pub fn append(&mut self, shift: Shift, v: Block) -> Result<()> {
+        self.take_in(shift, v, false).map(drop)
+    }
+
+    fn in_real_form(&self, shift: Shift, mut x: Block) -> Result<Block> {
         self.check_shape(shift, &x)?;
         let share = self.pencil.rows(self.transposed).rows_per_task();
         let tasks = x.values.chunks_mut(share * x.width).collect();
         let are_in_range = threads::map(tasks, |rows: &mut [f64]| {
             let mut live = rows.chunks_mut(STRETCH * x.width).filter(|stretch| !is_zero(stretch));
-            live.all(|stretch| make_real(shift, stretch, x.width))
+            live.all(|stretch| {
+                vectorized(
+                    #[inline(always)]
+                    || make_real(shift, stretch, x.width),
+                )
+            })
         });
-        if are_in_range.contains(&false) {
-            return Err(Error::Overflow);
-        }
-        self.append(shift, x)
+        if are_in_range.contains(&false) { Err(Error::Overflow) } else { Ok(x) }
     }
 
     fn check_shape(&self, shift: Shift, block: &Block) -> Result<()> {
@@ -145,90 +207,40 @@ impl Basis {
         }
     }
 
-    /// Adds the columns v of `shift`. One pass forms `A v` and `E v`, takes `B⊥ ← B⊥ − E v l'`,
-    /// and sketches all three.
-    pub fn append(&mut self, shift: Shift, v: Block) -> Result<()> {
+    /// With `checks`, it returns false and adds nothing unless v is as accurate as a solve must be.
+    fn take_in(&mut self, shift: Shift, v: Block, checks: bool) -> Result<bool> {
         self.check_shape(shift, &v)?;
-        let (n, m, gain) = (v.rows, self.residual.width, shift.gain());
-        let (matrix, residual) = (self.pencil.rows(self.transposed), &mut self.residual.values);
-        let mut is_live = matrix.live_stretches(&v.values, v.width);
-        is_live
-            .iter_mut()
-            .zip(residual.chunks(STRETCH * m))
-            .for_each(|(live, b)| *live |= !is_zero(b));
-        let (mut residual_sketch, share) =
-            (Mat::zeros(sketch::height(n), m), matrix.rows_per_task());
-        for (first, width) in panels(v.width) {
-            let live = m.saturating_sub(first).min(width);
-            let tasks = (0..n).step_by(share).zip(residual.chunks_mut(share * m)).collect();
-            let parts = threads::map(tasks, |(top, residual)| {
-                let (rows, is_live) = (top..n.min(top + share), &is_live[..]);
-                with_lanes!(width, N => if (m, v.width) == (N, N) {
-                    // The same call, but its strides are constants.
-                    let v = Rows { width: N, ..v.view() };
-                    step_panel::<N>(matrix, v, (rows, 0), gain, (residual, N), is_live)
-                } else {
-                    step_panel::<N>(matrix, v.view(), (rows, first), gain, (residual, m), is_live)
-                })
-            });
-            let [av, ev, updated] = parts.into_iter().reduce(added).unwrap_or_default();
-            for (sketch, sums) in self.sketches.iter_mut().zip([av, ev]) {
-                (0..width).for_each(|lane| sketch.extend(sums[lane..].iter().step_by(width)));
-            }
-            let updated = MatRef::from_row_major_slice(&updated, sketch::height(n), width);
-            residual_sketch.subcols_mut(first.min(m), live).copy_from(updated.subcols(0, live));
+        let (matrix, residual) = (self.pencil.rows(self.transposed), self.residual.view());
+        let reached = matrix.live_stretches(&v.values, v.width);
+        self.is_live.iter_mut().zip(reached).for_each(|(live, now)| *live |= now);
+        memory::scratch(&mut self.next_residual, residual.values.len(), "the residual factor")?;
+        let pass = Pass { matrix, shift, v: v.view(), residual, is_live: &self.is_live };
+        let Outcome { sketches: [av, ev, updated], backward_error } =
+            pass.run(&mut self.next_residual, checks);
+        if backward_error > REFINE_ABOVE {
+            return Ok(false);
         }
-        self.residual_sketches[1] = residual_sketch;
+        if checks && backward_error < REFINE_ABOVE / 2.0 && !self.is_live.contains(&false) {
+            self.proven.push(shift);
+        }
+        for (sketch, new) in self.sketches.iter_mut().zip([av, ev]) {
+            if sketch.len() > SPACIOUS / 32 {
+                // Growing on the heap leaves holes as large as the sketch. Failing to is harmless.
+                let _ = sketch.try_reserve(SPACIOUS.saturating_sub(sketch.len()));
+            }
+            (0..new.ncols()).for_each(|j| sketch.extend_from_slice(new.col_as_slice(j)));
+        }
+        std::mem::swap(&mut self.residual.values, &mut self.next_residual);
+        self.residual_sketches[1] = updated;
         self.columns.push(v);
         self.shifts.push(shift);
-        Ok(())
+        Ok(true)
     }
-}
-
-fn added(mut sums: [Vec<f64>; 3], more: [Vec<f64>; 3]) -> [Vec<f64>; 3] {
-    for (sum, more) in sums.iter_mut().zip(more) {
-        sum.iter_mut().zip(more).for_each(|(entry, value)| *entry += value);
-    }
-    sums
-}
-
-/// For some rows of v and N columns from `first` on: updates `residual`, which is those rows of m
-/// columns, and returns their share in the sketches of `A v`, `E v` and the residual, by rows.
-#[inline(always)]
-fn step_panel<const N: usize>(
-    matrix: PencilRows,
-    v: Rows,
-    (rows, first): (Range<usize>, usize),
-    gain: f64,
-    (residual, m): (&mut [f64], usize),
-    is_live: &[bool],
-) -> [Vec<f64>; 3] {
-    // l is zero under the second half of a pair.
-    let (live, top) = (m.saturating_sub(first).min(N), rows.start);
-    sketch::apply(
-        (rows, v.rows),
-        |stretch| is_live[stretch],
-        #[inline(always)]
-        |rows, [av, ev, updated]| {
-            for (row, (av, ev)) in rows.clone().zip(av.iter_mut().zip(&mut *ev)) {
-                [*av, *ev] = matrix.products::<N>(row, v, first);
-            }
-            let old = residual[(rows.start - top) * m..(rows.end - top) * m].chunks_exact_mut(m);
-            for (b, (ev, updated)) in old.zip(ev.iter().zip(updated)) {
-                for lane in 0..N {
-                    if lane < live {
-                        updated[lane] = b[first + lane] + gain * ev[lane];
-                        b[first + lane] = updated[lane];
-                    }
-                }
-            }
-        },
-    )
-    .map(Vec::into_flattened)
 }
 
 /// Turns rows of x into those of v: `g x`, or `g [Re x + δ Im x, √(1 + δ²) Im x]` with `δ = a/b` for a pair.
 /// Returns whether v is in range.
+#[inline(always)]
 fn make_real(shift: Shift, x: &mut [f64], width: usize) -> bool {
     let gain = shift.gain();
     if shift.is_pair() {

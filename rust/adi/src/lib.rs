@@ -6,6 +6,7 @@
 mod basis;
 mod columns;
 mod following;
+mod pass;
 mod recursion;
 mod shift;
 mod sketch;

@@ -12,7 +12,7 @@ use uadi_sparse::support::STRETCH;
 
 const BUCKETS: usize = 1024;
 /// The rows that share one offset and one word of signs.
-const RUN: usize = 32;
+pub(crate) const RUN: usize = 32;
 const _: () = assert!(STRETCH.is_multiple_of(RUN));
 
 pub(crate) fn height(n: usize) -> usize {

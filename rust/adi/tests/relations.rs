@@ -3,8 +3,9 @@
 use faer::linalg::solvers::DenseSolveCore;
 use faer::{Mat, MatRef};
 use std::sync::Arc;
-use uadi_adi::{Basis, Indefinite, Recursion, Shift, generator};
-use uadi_sparse::{Analysis, Csc, Pencil, Precision, Rows, c64};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use uadi_adi::{Basis, Indefinite, LinearSolver, Recursion, Shift, generator};
+use uadi_sparse::{Analysis, Block, Csc, Factorization, Pencil, Precision, Rows, Workspace, c64};
 
 const N: usize = 12;
 const M: usize = 2;
@@ -46,7 +47,42 @@ struct Run {
     l: Mat<f64>,
 }
 
+/// Exact in its checked solves, which it counts. Its others have one entry off by `fault`.
+struct Faulty<'a> {
+    factors: Factorization,
+    fault: f64,
+    checked_solves: &'a AtomicUsize,
+}
+
+impl LinearSolver for Faulty<'_> {
+    fn solve(
+        &self,
+        b: Rows,
+        transposed: bool,
+        space: &mut Workspace,
+    ) -> uadi_sparse::Result<Block> {
+        self.checked_solves.fetch_add(1, Ordering::Relaxed);
+        self.factors.solve(b, false, transposed, space)
+    }
+
+    fn solve_unchecked(
+        &self,
+        b: Rows,
+        transposed: bool,
+        space: &mut Workspace,
+    ) -> uadi_sparse::Result<Option<Block>> {
+        let mut x = self.factors.solve(b, false, transposed, space)?;
+        *x.values.last_mut().unwrap() += self.fault;
+        Ok(Some(x))
+    }
+}
+
 fn run(transposed: bool) -> Run {
+    run_with_fault(transposed, None).0
+}
+
+/// The fault is in the solve for the shift with that index. Also returns the checked solves.
+fn run_with_fault(transposed: bool, faulty: Option<usize>) -> (Run, usize) {
     let diagonal = |size: f64| Mat::from_fn(N, N, |i, j| if i == j { size } else { 0.0 });
     let (a, e) = (scrambled(N, N, 0.1) - diagonal(8.0), scrambled(N, N, 0.7) + diagonal(6.0));
     let starts: Vec<i32> = (0..=N).map(|j| (j * N) as i32).collect();
@@ -60,15 +96,18 @@ fn run(transposed: bool) -> Run {
     let values = by_columns(&b.transpose().to_owned());
     let mut basis =
         Basis::new(pencil, transposed, Rows { values: &values, rows: N, width: M }).unwrap();
-    for shift in shifts() {
-        basis.advance(shift, &analysis.factor(shift.value(), Precision::Double).unwrap()).unwrap();
+    let checked_solves = &AtomicUsize::new(0);
+    for (index, shift) in shifts().into_iter().enumerate() {
+        let factors = analysis.factor(shift.value(), Precision::Double).unwrap();
+        let fault = if faulty == Some(index) { 1e-12 } else { 0.0 };
+        basis.advance(shift, &Faulty { factors, fault, checked_solves }).unwrap();
     }
     let dense = |x: Rows| MatRef::from_row_major_slice(x.values, x.rows, x.width).to_owned();
     let v = dense(basis.columns().copy(0..basis.columns().count()).unwrap().view());
     let (s, l) = generator(basis.shifts());
     let [a, e] = [a, e].map(|x| if transposed { x.transpose().to_owned() } else { x });
     assert_close(&basis.sketch(false).to_owned(), &(&a * &v));
-    Run {
+    let run = Run {
         a,
         e,
         b,
@@ -76,6 +115,20 @@ fn run(transposed: bool) -> Run {
         residual: dense(basis.residual()),
         s: with_identity(&s),
         l: with_identity(&l),
+    };
+    (run, checked_solves.load(Ordering::Relaxed))
+}
+
+#[test]
+fn an_inaccurate_solve_is_repeated_and_later_ones_check_themselves() {
+    for transposed in [false, true] {
+        let (exact, checked_solves) = run_with_fault(transposed, None);
+        assert_eq!(checked_solves, 0);
+        for faulty in 0..shifts().len() {
+            let (mended, checked_solves) = run_with_fault(transposed, Some(faulty));
+            assert_eq!(checked_solves, shifts().len() - faulty);
+            assert_eq!((&mended.v, &mended.residual), (&exact.v, &exact.residual));
+        }
     }
 }
 

@@ -75,7 +75,12 @@ impl Basis {
     }
 
     /// `x' Θ E V` if `mass`, else `x' Θ A V`.
-    fn project_sketch<'py>(&self, py: Python<'py>, mass: bool, x: MatrixIn) -> PyResult<Matrix<'py>> {
+    fn project_sketch<'py>(
+        &self,
+        py: Python<'py>,
+        mass: bool,
+        x: MatrixIn,
+    ) -> PyResult<Matrix<'py>> {
         let (sketch, x) = (self.0.sketch(mass), small(&x));
         let product = compute(py, 1, || match x.nrows() {
             rows if rows == sketch.nrows() => Ok(x.transpose() * sketch),

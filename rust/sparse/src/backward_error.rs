@@ -1,6 +1,6 @@
 //! How far a computed solution is from solving `M x = b`, with `M = A + σE`.
 
-use crate::lanes::{MAX_LANES, add_scaled, padded, track_largest};
+use crate::lanes::{MAX_LANES, add_scaled, padded, rough_reciprocal, track_largest};
 use crate::panel::Panel;
 use crate::scalar::Double;
 use crate::support::STRETCH;
@@ -8,7 +8,7 @@ use crate::{PencilRows, Result, threads, with_lanes};
 use std::ops::Range;
 
 /// A backward error above this is refined.
-pub(crate) const REFINE_ABOVE: f64 = 4e-15;
+pub const REFINE_ABOVE: f64 = 4e-15;
 /// One that refinement leaves above this calls for a better factorization.
 pub(crate) const ACCEPTABLE: f64 = 5e-14;
 const MOST_CORRECTIONS: usize = 6;
@@ -79,12 +79,6 @@ impl<T: Double> Equation<'_, T> {
 
 /// `[|b − M x|, |M| |x| + |b|]` at their largest, each as it is and equilibrated, for each lane.
 type Largest = [[[f64; MAX_LANES]; 2]; 2];
-
-/// `1 / x` to within an eighth, by negating the exponent: enough to equilibrate a row.
-#[inline(always)]
-fn rough_reciprocal(x: f64) -> f64 {
-    f64::from_bits((2 * 1f64.to_bits()).saturating_sub(x.to_bits()))
-}
 
 /// For some rows, of which `residual` holds only these. `None` if x is not finite.
 #[inline(always)]

@@ -121,9 +121,10 @@ impl<T: Double> Numeric for InDouble<T> {
         width: usize,
         transposed: bool,
         workspace: &mut Workspace,
+        is_checked: bool,
     ) -> Result<()> {
         if let (Some(factors), None) = (&self.factors, self.pivoted.get()) {
-            let sweep = |b: Panel, x: &mut [f64]| match &*self.analysis.layout {
+            let mut sweep = |b: Panel, x: &mut [f64]| match &*self.analysis.layout {
                 Layout::Simplicial(layout) => {
                     self.sweep(layout, factors, transposed).solve(b, x, width, workspace)
                 }
@@ -131,6 +132,9 @@ impl<T: Double> Numeric for InDouble<T> {
                     self.sweep(layout, factors, transposed).solve(b, x, width, workspace)
                 }
             };
+            if !is_checked {
+                return sweep(b, x);
+            }
             if self.refined(b, x, width, transposed, sweep)? <= ACCEPTABLE {
                 return Ok(());
             }

@@ -78,6 +78,28 @@ impl Factorization {
         transposed: bool,
         work: &mut Workspace,
     ) -> Result<Block> {
+        self.by_panels((b, b_is_complex), transposed, work, true)
+    }
+
+    /// The same for a real b, by one sweep whose error the caller must measure. `None` for factors
+    /// that need refinement in any case.
+    pub fn solve_unchecked(
+        &self,
+        b: Rows,
+        transposed: bool,
+        work: &mut Workspace,
+    ) -> Result<Option<Block>> {
+        let is_direct = matches!(self.method(), Method::Simplicial | Method::Multifrontal);
+        is_direct.then(|| self.by_panels((b, false), transposed, work, false)).transpose()
+    }
+
+    fn by_panels(
+        &self,
+        (b, b_is_complex): (Rows, bool),
+        transposed: bool,
+        work: &mut Workspace,
+        is_checked: bool,
+    ) -> Result<Block> {
         let (n, numeric, widen) = (self.n, self.numeric(), self.is_complex() && !b_is_complex);
         if b.rows != n {
             return Err(Error::Input(format!("the right-hand side has {} rows, not {n}", b.rows)));
@@ -88,10 +110,10 @@ impl Factorization {
         for (first, width) in panels(total) {
             let panel = Panel { block: b, first, widen };
             if width == total {
-                numeric.solve_panel(panel, &mut x.values, width, transposed, work)?;
+                numeric.solve_panel(panel, &mut x.values, width, transposed, work, is_checked)?;
             } else {
                 let part = memory::scratch(&mut buffer, n * width, "a solve")?;
-                numeric.solve_panel(panel, part, width, transposed, work)?;
+                numeric.solve_panel(panel, part, width, transposed, work, is_checked)?;
                 for (row, solved) in x.values.chunks_exact_mut(total).zip(part.chunks_exact(width))
                 {
                     row[first..first + width].copy_from_slice(solved);

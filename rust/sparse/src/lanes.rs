@@ -68,6 +68,20 @@ pub fn load<const N: usize>(values: &[f64], start: usize) -> [f64; N] {
     values[start..start + N].try_into().expect("the slice has N entries")
 }
 
+/// The same, with zeros beyond the end of `values`.
+#[inline(always)]
+pub(crate) fn load_padded<const N: usize>(values: &[f64], start: usize) -> [f64; N] {
+    #[cold]
+    fn at_the_end<const N: usize>(rest: &[f64]) -> [f64; N] {
+        std::array::from_fn(|lane| rest.get(lane).copied().unwrap_or(0.0))
+    }
+    if N <= 1 || start < (values.len() + 1).saturating_sub(N) {
+        load(values, start)
+    } else {
+        at_the_end(&values[start..])
+    }
+}
+
 /// `lanes`, followed by zeros.
 #[inline(always)]
 pub(crate) fn padded<const N: usize>(lanes: [f64; N]) -> [f64; MAX_LANES] {
@@ -133,9 +147,15 @@ pub(crate) fn flushed<R: Real, const N: usize>(mut x: [R; N], floor: &[R; N]) ->
 
 /// `largest = max(largest, |x|)`
 #[inline(always)]
-pub(crate) fn track_largest<const N: usize>(largest: &mut [f64; N], x: &[f64; N]) {
+pub fn track_largest<const N: usize>(largest: &mut [f64; N], x: &[f64; N]) {
     for lane in 0..N {
         let size = x[lane].abs();
         largest[lane] = if size > largest[lane] { size } else { largest[lane] };
     }
+}
+
+/// `1 / x` to within an eighth, by negating the exponent: enough to equilibrate a row.
+#[inline(always)]
+pub fn rough_reciprocal(x: f64) -> f64 {
+    f64::from_bits((2 * 1f64.to_bits()).saturating_sub(x.to_bits()))
 }

@@ -1,9 +1,10 @@
 //! Direct solves with `A + σE` for many shifts σ, real or complex.
 //!
 //! A [`Pencil`] holds A and E on one symmetric pattern. An [`Analysis`] orders it once, and each
-//! [`Factorization`] is `L D U'` without row exchanges. Every solve measures its backward error,
-//! refines, and turns to a fully pivoted LU when that is not enough. Factors in single
-//! [`Precision`] reach the same backward error by refinement, or say that they cannot.
+//! [`Factorization`] is `L D U'` without row exchanges. A solve measures its backward error,
+//! refines, and turns to a fully pivoted LU when that is not enough; `solve_unchecked` leaves the
+//! measuring to its caller. Factors in single [`Precision`] reach the same backward error by
+//! refinement, or say that they cannot.
 
 mod analysis;
 mod backward_error;
@@ -33,6 +34,7 @@ mod sweep;
 pub mod threads;
 
 pub use analysis::Analysis;
+pub use backward_error::REFINE_ABOVE;
 pub use block::{Block, Rows};
 pub use entries::Csc;
 pub use error::{Error, Result};

@@ -21,7 +21,8 @@ pub(crate) trait Numeric {
     /// negative definite.
     fn has_negative_pivots(&self) -> bool;
 
-    /// `x ← M⁻¹ b` or `M⁻' b`, for rows of `width` ≤ `MAX_LANES` numbers.
+    /// `x ← M⁻¹ b` or `M⁻' b`, for rows of `width` ≤ `MAX_LANES` numbers. Unless it `is_checked`,
+    /// it may leave out the backward error and refinement.
     fn solve_panel(
         &self,
         b: Panel,
@@ -29,5 +30,6 @@ pub(crate) trait Numeric {
         width: usize,
         transposed: bool,
         workspace: &mut Workspace,
+        is_checked: bool,
     ) -> Result<()>;
 }

@@ -49,11 +49,24 @@ impl Panel<'_> {
             let (x, mut largest) = (x.as_chunks_mut::<N>().0, [0.0; N]);
             for (rows, is_empty) in self.stretches(0..x.len()) {
                 // Pages that are never written take no memory.
-                if !(is_empty && is_zero(x[rows.clone()].as_flattened())) {
-                    for row in rows {
-                        x[row] = self.row(row);
-                        track_largest(&mut largest, &x[row]);
-                    }
+                if is_empty && is_zero(x[rows.clone()].as_flattened()) {
+                    continue;
+                }
+                let (panel, target) = (*self, &mut x[rows.clone()]);
+                if !panel.widen && panel.block.width == N {
+                    target.copy_from_slice(&panel.block.values.as_chunks().0[rows]);
+                } else {
+                    rows.zip(&mut *target).for_each(|(row, lanes)| *lanes = panel.row(row));
+                }
+                // Several rows at a time, since a narrow one does not fill a vector.
+                let (groups, rest) = target.as_chunks::<8>();
+                let mut by_group = [[0.0; N]; 8];
+                for group in groups {
+                    let pairs = by_group.as_flattened_mut().iter_mut().zip(group.as_flattened());
+                    pairs.for_each(|(most, x)| *most = if x.abs() > *most { x.abs() } else { *most });
+                }
+                for row in by_group.iter().chain(rest) {
+                    track_largest(&mut largest, row);
                 }
             }
             padded(largest)

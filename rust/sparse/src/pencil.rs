@@ -1,9 +1,12 @@
 use crate::entries::{Csc, Entries};
-use crate::lanes::{add_scaled, load, panels, prefetch_row};
+use crate::lanes::{add_scaled, load, load_padded, panels, prefetch, prefetch_row};
 use crate::pattern::Pattern;
 use crate::support::{Reach, STRETCH};
 use crate::{Block, Error, Result, Rows, threads, with_lanes};
 use std::ops::Range;
+
+/// A product fetches the rows of x this many entries before it needs them.
+const ENTRIES_AHEAD: usize = 32;
 
 /// A and E on the pattern of `I + A + A' + E + E'`, readable by rows and by columns.
 #[derive(Debug)]
@@ -59,22 +62,65 @@ impl<'a> PencilRows<'a> {
     pub(crate) fn look_ahead<const N: usize>(self, row: usize, x: &[f64], layout: (usize, usize)) {
         if N > 4 {
             for position in self.span(row) {
-                prefetch_row::<N>(x, layout, self.indices, position + 32);
+                prefetch_row::<N>(x, layout, self.indices, position + ENTRIES_AHEAD);
             }
         }
     }
 
-    /// One row of `(A x, E x)`, for the N columns of x from `first` on.
+    /// For each of `rows`, and P columns of x from `first` on: `A x` and `E x`; and if it `MEASURES`,
+    /// `(|A| + rate |E|) |x|` and the row's own sum of those magnitudes. Lanes beyond x's own columns
+    /// get arbitrary values.
     #[inline(always)]
-    pub fn products<const N: usize>(self, row: usize, x: Rows, first: usize) -> [[f64; N]; 2] {
-        let (mut ax, mut ex) = ([0.0; N], [0.0; N]);
-        self.look_ahead::<N>(row, x.values, (x.width, first));
-        for (column, [a, e]) in self.row(row) {
-            let entries = load(x.values, column * x.width + first);
-            add_scaled(&mut ax, a, &entries);
-            add_scaled(&mut ex, e, &entries);
+    pub fn products<const P: usize, const MEASURES: bool>(
+        self,
+        rows: Range<usize>,
+        (x, first): (Rows, usize),
+        rate: f64,
+        [ax, ex, sizes, norms]: [&mut [[f64; P]]; 4],
+    ) {
+        let (values, width) = (&x.values[first..], x.width);
+        let starts = &self.starts[rows.start..=rows.end];
+        let (from, to) = (starts[0] as usize, starts[rows.len()] as usize);
+        let (indices, entries) = (&self.indices[from..to], &self.values[from..to]);
+        let targets = ax.iter_mut().zip(ex).zip(sizes.iter_mut().zip(norms));
+        let magnitude = |[a, e]: [f64; 2]| rate.mul_add(e.abs(), a.abs());
+        if entries.len() == rows.len() && width == P {
+            // The rows are diagonal, as in modal form, and this loop vectorises across them.
+            let terms = entries.iter().zip(&values.as_chunks::<P>().0[rows]);
+            for ((&entry, row), ((ax, ex), (size, norm))) in terms.zip(targets) {
+                for lane in 0..P {
+                    (ax[lane], ex[lane]) = (entry[0] * row[lane], entry[1] * row[lane]);
+                    (size[lane], norm[lane]) =
+                        (magnitude(entry) * row[lane].abs(), magnitude(entry));
+                }
+            }
+            return;
         }
-        [ax, ex]
+        let (mut position, later) = (0, &self.indices[(from + ENTRIES_AHEAD).min(to)..]);
+        let later = later.get(..indices.len()).unwrap_or(indices);
+        for (&end, ((ax, ex), (size, norm))) in starts[1..].iter().zip(targets) {
+            let (mut sums, mut row_norm) = ([[0.0; P]; 3], 0.0);
+            let end = (end as usize - from).min(indices.len());
+            while position < end {
+                if P > 4 {
+                    prefetch(values, (later[position] as usize * width) as isize);
+                    prefetch(values, (later[position] as usize * width + P - 1) as isize);
+                }
+                let entry = entries[position];
+                let row = load_padded::<P>(values, indices[position] as usize * width);
+                add_scaled(&mut sums[0], entry[0], &row);
+                add_scaled(&mut sums[1], entry[1], &row);
+                if MEASURES {
+                    add_scaled(&mut sums[2], magnitude(entry), &row.map(f64::abs));
+                    row_norm += magnitude(entry);
+                }
+                position += 1;
+            }
+            (*ax, *ex) = (sums[0], sums[1]);
+            if MEASURES {
+                (*size, *norm) = (sums[2], [row_norm; P]);
+            }
+        }
     }
 
     /// `E x` if `mass`, else `A x`.

@@ -82,6 +82,12 @@ impl Simplicial {
         self.starts[column] as usize..self.starts[column + 1] as usize
     }
 
+    /// Whether L has nothing in these columns, as in a model in modal form.
+    #[inline(always)]
+    fn is_diagonal(&self, columns: &Range<usize>) -> bool {
+        self.starts[columns.start] == self.starts[columns.end]
+    }
+
     pub fn factor<T: Double>(&self, pencil: &Pencil, shift: T, out: Factors<T>) -> Result<()> {
         self.factor_parts(pencil, shift, &self.parts, out)
     }
@@ -203,9 +209,7 @@ impl Triangular for Simplicial {
     ) {
         for first in (0..x.len()).step_by(STRETCH) {
             let columns = first..x.len().min(first + STRETCH);
-            if self.starts[columns.start] == self.starts[columns.end]
-                || is_zero(x[columns.clone()].as_flattened())
-            {
+            if self.is_diagonal(&columns) || is_zero(x[columns.clone()].as_flattened()) {
                 continue;
             }
             for column in columns {
@@ -234,12 +238,18 @@ impl Triangular for Simplicial {
             if end <= zero_until && is_zero(x[columns.clone()].as_flattened()) {
                 continue;
             }
-            for column in columns.clone().rev() {
-                let mut sum = pivots[column].product(&x[column]);
-                for entry in self.span(column) {
-                    (-upper[entry]).add_product(&mut sum, &x[self.rows[entry] as usize]);
+            if self.is_diagonal(&columns) {
+                for (row, pivot) in x[columns.clone()].iter_mut().zip(&pivots[columns.clone()]) {
+                    *row = flushed(pivot.product(row), floor);
                 }
-                x[column] = flushed(sum, floor);
+            } else {
+                for column in columns.clone().rev() {
+                    let mut sum = pivots[column].product(&x[column]);
+                    for entry in self.span(column) {
+                        (-upper[entry]).add_product(&mut sum, &x[self.rows[entry] as usize]);
+                    }
+                    x[column] = flushed(sum, floor);
+                }
             }
             if !is_zero(x[columns.clone()].as_flattened()) {
                 zero_until = columns.start;

@@ -136,6 +136,7 @@ impl<T: Double> Numeric for InSingle<T> {
         width: usize,
         transposed: bool,
         workspace: &mut Workspace,
+        _: bool,
     ) -> Result<()> {
         let matrix = self.stored.analysis.pencil().rows(transposed);
         let rows = b.block.rows + fronts(&self.stored.analysis)?.scratch_rows();

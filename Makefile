@@ -5,7 +5,7 @@ BIN := .venv/bin
 export VIRTUAL_ENV := $(CURDIR)/.venv
 export PATH := $(VIRTUAL_ENV)/bin:$(PATH)
 
-.PHONY: build demo test test-newest test-oldest test-mpi lint docs baseline bench examples dist dist-check lock
+.PHONY: build demo test test-newest test-oldest test-mpi lint lint-python lint-rust docs baseline bench examples dist dist-check lock
 
 .venv/ready: requirements.lock
 	$(PYTHON) -m venv .venv
@@ -37,12 +37,17 @@ test-mpi: build
 	bash .ci/install-mpi
 	$(BIN)/pytest -q tests/test_solvers.py
 
-lint: build
+lint: lint-rust lint-python
+
+# Cargo counts the cores itself, and would warn of the job server that `make --jobs` names.
+lint-rust: build
+	cargo fmt --check
+	MAKEFLAGS= MFLAGS= cargo clippy --locked --quiet --release --workspace --all-targets -- -D warnings
+
+lint-python: build
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
-	cargo fmt --check
-	cargo clippy --locked --quiet --release --workspace --all-targets -- -D warnings
 	$(BIN)/python tools/notices.py --check
 	$(BIN)/mypy
 	$(BIN)/python -m mypy.stubtest --mypy-config-file pyproject.toml uadi_rs._native

@@ -19,19 +19,25 @@ import sys, time, uadi_rs as ua
 system = ua.load(sys.argv[1])
 for _ in range(int(sys.argv[2])):
     start = time.perf_counter()
-    ua.solve(system, "lyapunov")
+    eval(sys.argv[3])
     print(time.perf_counter() - start)
+print(next(x.split()[1] for x in open("/proc/self/status") if x.startswith("VmHWM")))
 """
 
 
-def gramian_seconds(model: Path, rounds: int, *, earlier: bool) -> float:
-    """The best of so many calls for both Gramians of the model in this file."""
+def measured(call: str, model: Path, rounds: int, *, earlier: bool) -> tuple[float, float]:
+    """The best seconds of so many calls on the `system` in this file, and the process's peak MB."""
     folder = os.environ.get("UADI_BASELINE", "")
     if not (Path(folder) / "uadi_rs").is_dir():
         pytest.skip("there is no earlier build; see make baseline")
     path = folder if earlier else str(Path(ua.__file__).parents[1])
-    command = [sys.executable, "-c", _SCRIPT, model, str(rounds)]
+    command = [sys.executable, "-c", _SCRIPT, model, str(rounds), call]
     done = subprocess.run(
         command, env=os.environ | {"PYTHONPATH": path}, capture_output=True, text=True, check=True
     )
-    return min(map(float, done.stdout.split()))
+    *seconds, kilobytes = map(float, done.stdout.split())
+    return min(seconds), kilobytes / 1e3
+
+
+def gramian_seconds(model: Path, rounds: int, *, earlier: bool) -> float:
+    return measured("ua.solve(system, 'lyapunov')", model, rounds, earlier=earlier)[0]

@@ -104,6 +104,21 @@ def test_peer_structure(ours: Any, notes: dict[str, Any], tmp_path: Path) -> Non
     }
 
 
+def test_peer_ports(ours: Any, notes: dict[str, Any], tmp_path: Path) -> None:
+    system, model = models.diffusion(100, 2, ports=100), tmp_path / "model.npz"
+    ua.save(system, model)
+    call = (
+        f"ua.balanced_truncation(system, error={1e-4 * np.linalg.norm(system.transfer(0)[0], 2)})"
+    )
+    notes["ours"], own = ours(lambda: baseline.measured(call, model, 1, earlier=False), rounds=1)
+    theirs, other = baseline.measured(call, model, 1, earlier=True)
+    task = (
+        "truncation of `diffusion(100, 2, ports=100)` to 1e-4 of its peak; "
+        f"the processes peak at {own:.0f} and {other:.0f} MB"
+    )
+    notes |= {"task": task, "peer": ("release 0.1", theirs)}
+
+
 def test_peer_modes(ours: Any, notes: dict[str, Any]) -> None:
     block, order = models.block(ratio=1e-5), 20
 

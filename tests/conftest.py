@@ -3,12 +3,20 @@ import sys
 
 import pytest
 from cases import unsymmetric
+from threadpoolctl import threadpool_limits
 
 import uadi_rs as ua
 
 os.environ["MPLBACKEND"] = "agg"
 
 ALL_OPTIONS = {"gamma": (2.0, 3.0), "S1": [[1, 1], [0, -1]], "S2": [[1, 1], [1, -1]]}
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _workers_do_not_fight_for_cores():
+    """Threads of BLAS spin while they wait, which can slow another worker tenfold."""
+    with threadpool_limits(1 if "PYTEST_XDIST_WORKER" in os.environ else None):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -10,6 +10,7 @@ from cases import changed, dense, relative
 
 import uadi_rs as ua
 from uadi_rs._base.schur import Schur, gramian_root
+from uadi_rs._base.svd import leading_svd
 
 
 def ringing(n, m, p=None, damping=1e-3, seed=0):
@@ -148,3 +149,24 @@ def test_many_ports_take_no_more_columns_than_states():
     A, B = (sp.linalg.spsolve(system.E.tocsc(), x) for x in (system.A.toarray(), system.B))
     assert solution.rank <= system.n
     assert relative(solution.to_dense(), la.solve_continuous_lyapunov(A, -B @ B.T)) < 1e-10
+
+
+@pytest.mark.parametrize("decades", [3, 60])
+def test_the_leading_singular_values_of_a_wide_matrix(decades):
+    rng, wanted = np.random.default_rng(0), np.logspace(0, -decades, 620)
+    left, right = (np.linalg.qr(rng.normal(size=(n, 620))).Q for n in (620, 700))
+    matrix = left * wanted @ right.T
+    U, values, Vt = leading_svd(matrix, 1e-13)
+    assert (len(values) < 400) == (decades == 60)
+    assert abs(values - wanted[: len(values)]).max() < 1e-12
+    assert relative(U * values @ Vt, matrix) < 1e-12
+
+
+def test_many_ports_are_truncated_within_the_error():
+    system = ua.models.diffusion(46, 2, 10, ports=20)
+    points = 1j * np.r_[0, np.geomspace(1, 1e6, 13)]
+    full = system.transfer(points)
+    error = 1e-6 * np.linalg.norm(full[0], 2)
+    reduction = ua.balanced_truncation(system, error=error)
+    found = np.linalg.norm(full - reduction.system.transfer(points), 2, axis=(1, 2)).max()
+    assert found <= reduction.error_bound <= error

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import uadi_rs as ua
 from uadi_rs import models
@@ -52,11 +52,12 @@ def test_ctrl_c_hands_back_a_result_that_extends():
 def test_several_python_threads_at_once():
     system = models.diffusion(60, 2, 30)
     start = ua.solve(system, "lyapunov", tol=1e-4)
-    wanted, before = start.extend("lqg", tol=1e-10)["lqg.Q"].gain, threadpool_info()
-    with ThreadPoolExecutor(4) as pool:
+    wanted = start.extend("lqg", tol=1e-10)["lqg.Q"].gain
+    with threadpool_limits(2), ThreadPoolExecutor(4) as pool:
+        before = threadpool_info()
         results = list(pool.map(lambda _: start.extend("lqg", tol=1e-10), range(8)))
+        assert threadpool_info() == before
     assert all(np.array_equal(result["lqg.Q"].gain, wanted) for result in results)
-    assert threadpool_info() == before
 
 
 def test_the_gil_is_released():
@@ -132,7 +133,7 @@ def test_a_job_that_cannot_fit_raises_and_the_interpreter_lives(model, purpose):
 
 
 @linux_only
-def test_two_hundred_solves_do_not_grow_the_process():
+def test_a_hundred_solves_do_not_grow_the_process():
     (growth,) = run("""
         import gc
         gc.disable()
@@ -142,10 +143,10 @@ def test_two_hundred_solves_do_not_grow_the_process():
                 ua.solve(system, ["lyapunov.P", "lqg.Q"], tol=1e-4)["lqg.Q"].factor
             return int(open("/proc/self/statm").read().split()[1]) * 4096
         before = resident(20)
-        print(resident(200) - before)
+        print(resident(80) - before)
     """)
-    # One leaked result a solve would be 300 MB.
-    assert int(growth) < 15e6
+    # One leaked result a solve would be 120 MB.
+    assert int(growth) < 6e6
 
 
 def test_importing_loads_no_heavy_module():

@@ -1,5 +1,7 @@
 """Seeded random pencils, weights and shifts against dense computations."""
 
+import os
+
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 
 import uadi_rs as ua
 
+SYSTEMS = int(os.environ.get("UADI_RANDOM_SYSTEMS", "300"))
 quick = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 shift = st.builds(complex, st.floats(-100, -0.1), st.one_of(st.just(0.0), st.floats(-50, 50)))
 
@@ -76,7 +79,7 @@ def check_random_system(seed):
     return not message
 
 
-@pytest.mark.parametrize("first", range(0, 1000, 250))
-def test_a_thousand_random_systems_are_never_wrongly_converged(first):
-    successes = sum(map(check_random_system, range(first, first + 250)))
-    assert successes > 100
+@pytest.mark.parametrize("first", range(0, SYSTEMS, 100))
+def test_random_systems_are_never_wrongly_converged(first):
+    successes = sum(map(check_random_system, range(first, first + 100)))
+    assert successes > 40

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from cases import DATA, SLICOT, data, loadmat, peak, public, response
+from measuring import residual
 
 import uadi_rs as ua
 
@@ -52,10 +53,11 @@ def test_published_positive_real_singular_values():
 
 
 def test_the_large_rail():
-    result = ua.solve(public("rail_79841"), ["lyapunov", "lqg"])
+    system = public("rail_79841")
+    result = ua.solve(system, ["lyapunov", "lqg"])
     assert result.converged
     assert 3 * result.stats.factorizations <= result.stats.steps
-    assert result["lqg.Q"].true_residual() <= 1e-10
+    assert residual(system, result["lqg.Q"].factor, "Q", riccati=True) <= 1e-10
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 use super::Multifrontal;
 use super::parts::Share;
-use crate::lanes::{Real, add_scaled, flushed, prefetch, times_j, vectorized};
+use crate::lanes::{add_scaled, flushed, prefetch, times_j, vectorized};
 use crate::scalar::{Row, Scalar};
 use crate::sweep::Triangular;
 use crate::threads;
@@ -11,8 +11,6 @@ use num_traits::{One, Zero};
 /// The factor is fetched this many bytes ahead: its columns are too short for the hardware to see
 /// the stream, above all backwards.
 const AHEAD: usize = 1024;
-/// Narrow rows are taken this many numbers at a time.
-const TOGETHER: usize = 8;
 
 /// Calls `$kernel::<T, N, C>` for the `$count` ≤ 4 columns that are left.
 macro_rules! by_columns {
@@ -174,39 +172,6 @@ fn split<T, const C: usize>(columns: &[T], height: usize, len: usize) -> [&[T]; 
     split
 }
 
-/// Whether a row fills less than a vector, so that several are taken at once.
-const fn is_narrow<T: Scalar, const N: usize>() -> bool {
-    !T::COMPLEX && N * size_of::<T>() <= 16
-}
-
-/// One row, in the place of each of those that are taken at once.
-#[inline(always)]
-fn repeated<R: Copy, const N: usize>(row: [R; N]) -> [R; TOGETHER] {
-    std::array::from_fn(|lane| row[lane % N])
-}
-
-/// The entries of a real column for those rows, each in all the lanes of its row.
-#[inline(always)]
-fn spread<T: Scalar, const N: usize>(column: &[T], first: usize) -> [T::Part; TOGETHER] {
-    let entries = &column[first..first + TOGETHER / N];
-    std::array::from_fn(|lane| entries[lane / N].parts().0)
-}
-
-#[inline(always)]
-fn add_lanes<R: Real>(y: &mut [R; TOGETHER], a: [R; TOGETHER], x: &[R; TOGETHER]) {
-    for lane in 0..TOGETHER {
-        y[lane] = a[lane].mul_add(x[lane], y[lane]);
-    }
-}
-
-/// Prefetches as much of the factor as so many rows of C columns use, from `first` up or down.
-#[inline(always)]
-fn fetch_lines<T, const C: usize>(stream: &[T], first: isize, rows: usize, direction: isize) {
-    for offset in (0..C * rows).step_by(64 / size_of::<T>()) {
-        prefetch(stream, first + direction * offset as isize);
-    }
-}
-
 /// Solves for the first C rows of `x`, and takes their share out of the rest.
 #[inline(always)]
 fn push_down<T: Scalar, const N: usize, const C: usize>(
@@ -228,21 +193,7 @@ fn push_down<T: Scalar, const N: usize, const C: usize>(
         known[c] = x[c].map(|lane| -lane);
         rotated[c] = times_j(&known[c]);
     }
-    let mut first = C;
-    if is_narrow::<T, N>() {
-        let known = known.map(repeated);
-        while first + TOGETHER / N <= x.len() {
-            fetch_lines::<T, C>(stream, ahead + (C * first) as isize, TOGETHER / N, 1);
-            let rows = x[first..first + TOGETHER / N].as_flattened_mut();
-            let mut values: [T::Part; TOGETHER] = std::array::from_fn(|lane| rows[lane]);
-            for c in 0..C {
-                add_lanes(&mut values, spread::<T, N>(columns[c], first), &known[c]);
-            }
-            rows.copy_from_slice(&values);
-            first += TOGETHER / N;
-        }
-    }
-    for i in first..x.len() {
+    for i in C..x.len() {
         prefetch(stream, ahead + (C * i) as isize);
         let mut value = x[i];
         for c in 0..C {
@@ -268,25 +219,7 @@ fn pull_up<T: Scalar, const N: usize, const C: usize>(
     let columns = split::<T, C>(columns, height, x.len());
     // Sums with the real and the imaginary parts of U, joined only at the end.
     let (mut by_re, mut by_im) = ([[T::Part::zero(); N]; C], [[T::Part::zero(); N]; C]);
-    let mut first = C;
-    if is_narrow::<T, N>() && first + TOGETHER / N <= x.len() {
-        let mut sums = [[T::Part::zero(); TOGETHER]; C];
-        while first + TOGETHER / N <= x.len() {
-            fetch_lines::<T, C>(stream, ahead - (C * first) as isize, TOGETHER / N, -1);
-            let rows = x[first..first + TOGETHER / N].as_flattened();
-            let values: [T::Part; TOGETHER] = std::array::from_fn(|lane| rows[lane]);
-            for c in 0..C {
-                add_lanes(&mut sums[c], spread::<T, N>(columns[c], first), &values);
-            }
-            first += TOGETHER / N;
-        }
-        for c in 0..C {
-            for lane in 0..TOGETHER {
-                by_re[c][lane % N] += sums[c][lane];
-            }
-        }
-    }
-    for i in first..x.len() {
+    for i in C..x.len() {
         prefetch(stream, ahead - (C * i) as isize);
         for c in 0..C {
             let (re, im) = columns[c][i].parts();

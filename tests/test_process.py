@@ -52,12 +52,11 @@ def test_ctrl_c_hands_back_a_result_that_extends():
 def test_several_python_threads_at_once():
     system = models.diffusion(60, 2, 30)
     start = ua.solve(system, "lyapunov", tol=1e-4)
-    wanted = start.extend("lqg", tol=1e-10)["lqg.Q"].gain
     with threadpool_limits(2), ThreadPoolExecutor(4) as pool:
-        before = threadpool_info()
+        wanted, before = start.extend("lqg", tol=1e-10)["lqg.Q"].gain, threadpool_info()
         results = list(pool.map(lambda _: start.extend("lqg", tol=1e-10), range(8)))
         assert threadpool_info() == before
-    assert all(np.array_equal(result["lqg.Q"].gain, wanted) for result in results)
+        assert all(np.array_equal(result["lqg.Q"].gain, wanted) for result in results)
 
 
 def test_the_gil_is_released():

@@ -11,6 +11,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 from latex2mathml.converter import convert
+from pymor.core.logger import set_log_levels
 
 import uadi_rs as ua
 
@@ -46,6 +47,7 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
         return block[0] + output + _pictures()
 
     plt.switch_backend("agg")
+    set_log_levels({"pymor": "WARN"})
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         # The examples that read a file expect this one.
         ua.save(ua.models.diffusion(20, 2, 10), "model.mat")

@@ -1,11 +1,12 @@
 import os
 import sys
+from contextlib import nullcontext
 
 import pytest
 from cases import unsymmetric
-from threadpoolctl import threadpool_limits
 
 import uadi_rs as ua
+from uadi_rs._base.threads import blas_limit
 
 os.environ["MPLBACKEND"] = "agg"
 
@@ -15,7 +16,7 @@ ALL_OPTIONS = {"gamma": (2.0, 3.0), "S1": [[1, 1], [0, -1]], "S2": [[1, 1], [1, 
 @pytest.fixture(scope="session", autouse=True)
 def _workers_do_not_fight_for_cores():
     """Threads of BLAS spin while they wait, which can slow another worker tenfold."""
-    with threadpool_limits(1 if "PYTEST_XDIST_WORKER" in os.environ else None):
+    with blas_limit(1) if "PYTEST_XDIST_WORKER" in os.environ else nullcontext():
         yield
 
 

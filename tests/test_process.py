@@ -6,9 +6,7 @@ import sys
 import textwrap
 from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import uadi_rs as ua
 from uadi_rs import models
@@ -50,13 +48,16 @@ def test_ctrl_c_hands_back_a_result_that_extends():
 
 
 def test_several_python_threads_at_once():
-    system = models.diffusion(60, 2, 30)
-    start = ua.solve(system, "lyapunov", tol=1e-4)
-    with threadpool_limits(2), ThreadPoolExecutor(4) as pool:
+    assert run("""
+        from concurrent.futures import ThreadPoolExecutor
+        from threadpoolctl import threadpool_info
+        start = ua.solve(ua.models.diffusion(60, 2, 30), "lyapunov", tol=1e-4)
         wanted, before = start.extend("lqg", tol=1e-10)["lqg.Q"].gain, threadpool_info()
-        results = list(pool.map(lambda _: start.extend("lqg", tol=1e-10), range(8)))
-        assert threadpool_info() == before
-        assert all(np.array_equal(result["lqg.Q"].gain, wanted) for result in results)
+        with ThreadPoolExecutor(4) as pool:
+            results = list(pool.map(lambda _: start.extend("lqg", tol=1e-10), range(8)))
+        print(all(np.array_equal(result["lqg.Q"].gain, wanted) for result in results))
+        print(threadpool_info() == before)
+    """) == ["True", "True"]
 
 
 def test_the_gil_is_released():

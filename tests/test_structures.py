@@ -191,3 +191,36 @@ def test_a_structure_without_damping_is_told_to_take_a_band():
 def test_bad_input(call, cause):
     with pytest.raises(ua.InputError, match=cause):
         call(models.cantilever(4))
+
+
+@pytest.mark.parametrize("case", ["sensors", "free", "undamped", "local damper"])
+def test_a_dear_structure_within_a_band(case, monkeypatch):
+    """Such a model is sampled by real solves, if its damping allows."""
+    monkeypatch.setattr("uadi_rs._pencil.own_solver._CHEAP_OPERATIONS", 0)
+    ratio, band = 0 if case == "undamped" else 1e-5, (100, 30_000)
+    block = models.block((8, 2, 1), ratio=ratio, clamped=case != "free")
+    damping = block.damping.tolil()
+    if case == "local damper":
+        damping[-1, -1] += 50.0
+    C, Cv = np.eye(block.n)[[-2, 40, 77]], 1e-4 * np.eye(block.n)[[-5, 41, 3]]
+    block = ua.SecondOrder(block.M, block.K, block.B, C, damping=damping, Cv=Cv)
+    sharp = resonances(block, *band)
+    omega = np.r_[sharp * 1.02, sharp * 0.98, sharp if ratio else []]
+    points = 1j * omega[omega < band[1]]
+    M, damping, K = (x.toarray() for x in (block.M, block.damping, block.K))
+    wanted = np.array(
+        [(C + s * Cv) @ np.linalg.solve(s * s * M + s * damping + K, block.B) for s in points]
+    )
+    reduction = ua.balanced_truncation(block, error=1e-4 * peak(wanted), band=band)
+    assert peak(wanted - reduction.system.transfer(points)) <= 1e-4 * peak(wanted)
+    assert reduction.order <= 60
+
+
+@pytest.mark.parametrize("ratio", [0, 1e-6, 1e-5, 1e-4, 0.02])
+def test_a_free_structure_keeps_its_six_motions_at_any_damping(ratio):
+    block = models.block((8, 2, 1), ratio=ratio, clamped=False)
+    reduction = ua.balanced_truncation(block, error=1e-8, band=(100, 30_000), keep_structure=True)
+    assert (reduction.kept_poles == 0).sum() == (6 if ratio else 12)
+    assert len(resonances(reduction.system, -1.0, 1.0)) == 6
+    omega = np.geomspace(100, 30_000, 50)
+    assert peak(modal_response(block, omega) - reduction.system.transfer(1j * omega)) <= 1e-8

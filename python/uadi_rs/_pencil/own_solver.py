@@ -22,6 +22,10 @@ from .solver import FEW_USES, BreakdownError, Factors, Solver, Step, UserSolver
 _MANY_USES, _USUALLY_KEPT = 11, 4
 #: A factorization of this many operations, with as many entries moved, takes a few milliseconds.
 _CHEAP_OPERATIONS = 3e7
+#: A damping whose every entry is this close to `a M + b K` has the modes of the undamped structure.
+_PROPORTIONAL = 1e-5
+#: Up to this damping ratio, a solve on the axis is nearly one of the undamped structure.
+LIGHT_DAMPING = 1e-3
 
 
 def solver_for(pencil: Pencil, threads: int, linear_solver: Any = None) -> Solver:
@@ -163,7 +167,8 @@ class QuadraticSolver(_OwnSolver):
 
             values, places = np.zeros((3, union.nnz)), keys(union)
             for row, matrix in zip(values, matrices, strict=True):
-                row[np.searchsorted(places, keys(matrix))] = matrix.data
+                is_full = matrix.nnz == union.nnz and np.array_equal(matrix.indices, union.indices)
+                row[slice(None) if is_full else np.searchsorted(places, keys(matrix))] = matrix.data
             pattern = (x.astype(np.int32) for x in (union.indptr, union.indices))
             self.pencil.orderings["aligned"] = (*pattern, list(values))
         aligned: tuple[Any, Any, list[Array]] = self.pencil.orderings["aligned"]
@@ -188,10 +193,33 @@ class QuadraticSolver(_OwnSolver):
         imaginary = square.imag * M - shift.imag * damping
         if not (np.isfinite(real).all() and np.isfinite(imaginary).all()):
             raise OverflowError("the shift is too large")
+        if not shift.real and self.damping_ratio(abs(shift)) <= LIGHT_DAMPING:
+            # Single precision cannot resolve so sharp a resonance.
+            expected_solves = math.inf
         # Π is the native pencil (Re Π, Im Π) at the shift j.
         values = self._native(real, imaginary)
         inner = self.chooser.factor(1j if shift.imag else 0j, expected_solves, values)
         return _QuadraticFactors(inner, self._lower_terms, shift if shift.imag else shift.real)
+
+    @cached_property
+    def _rayleigh(self) -> tuple[float, float] | None:
+        """a and b, if the damping is `a M + b K`."""
+        M, damping, K = self._aligned[2]
+        sizes = np.array([np.linalg.norm(M) or 1.0, np.linalg.norm(K) or 1.0])
+        a, b = np.linalg.lstsq(np.column_stack([M, K]) / sizes, damping)[0] / sizes
+        fits = abs(a * M + b * K - damping) <= _PROPORTIONAL * (abs(a * M) + abs(b * K))
+        return (float(a), float(b)) if fits.all() else None
+
+    def damping_ratio(self, omega: float) -> float:
+        """That of a mode at this frequency. Infinite unless the damping is Rayleigh's."""
+        if not omega or self._rayleigh is None:
+            return math.inf
+        return (abs(self._rayleigh[0]) / omega + abs(self._rayleigh[1]) * omega) / 2
+
+    def factor_undamped(self, omega: float) -> Factors:
+        """`K − ω² M`, which is real."""
+        M, _, K = self._aligned[2]
+        return self.chooser.factor(0j, math.inf, self._native(K - omega**2 * M, 0 * M))
 
     @cached_property
     def _lower_terms(self) -> Pencil:

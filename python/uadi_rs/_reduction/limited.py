@@ -12,10 +12,8 @@ from .._base.arrays import Array, ComplexArray, number, real
 from .._base.threads import blas_limit
 from .._errors import ConvergenceError, InputError
 from .._pencil import small
-from .._pencil.eigen import ClosedLoop, is_singular
-from .._pencil.mode_search import ModeSearch
+from .._pencil.eigen import ClosedLoop
 from .._pencil.model import Model
-from .._pencil.modes import Modes
 from .._solve import record_for
 from .._system import wrapped
 from .checking import Finding, FullModel, absolute, compare
@@ -23,6 +21,7 @@ from .gramians import Goal
 from .horizon import within_horizon
 from .outcome import Reduction
 from .parts import Projected
+from .rigid import rigid_motions
 from .sampled import UNDAMPED, Resolved, Sampler, grid_within
 from .within_band import Family, OneSided, TwoSided, is_dissipative
 
@@ -92,15 +91,6 @@ def _checked_band(band: object, model: Model) -> tuple[float, float]:
     return float(limits[0]), min(float(limits[1]), highest)
 
 
-def _rigid_modes(full: FullModel) -> Modes:
-    """The poles at zero of a structure."""
-    pencil, solver = full.pencil, full.cache.checker
-    search = ModeSearch(solver, Modes.none(pencil.n))
-    if pencil.structure is not None and is_singular(abs(pencil.A), lambda: solver.factor(0j)):
-        search.take_near(0j)
-    return search.found
-
-
 def _whole_spectrum(full: FullModel, floor: float) -> tuple[float, float, float]:
     """Of a structure: its ends, and a frequency among the lowest elastic modes."""
     assert full.model.structure is not None
@@ -133,25 +123,20 @@ class _Job:
         most_samples: int,
     ) -> None:
         self.full, self.goal, self._keeps, self._most = full, goal, keep_structure, most_samples
-        modes, n = _rigid_modes(full), full.model.n // 2
+        modes = rigid_motions(full.cache.checker)
+        self._is_free = bool(len(modes.poles))
         if band is None:
             low, high, centre = _whole_spectrum(full, modes.floor)
         else:
             high = band[1]
             low = band[0] or min(max(modes.floor, _NEARLY_ZERO * high), high / 10)
             centre = max(math.sqrt(low * high), high / 30)
-        self._at_rest = (band is None or not band[0]) and not len(modes)
-        if goal.match_dc and len(modes):
+        self._at_rest = (band is None or not band[0]) and not self._is_free
+        if goal.match_dc and self._is_free:
             raise InputError("match_dc is not defined for a free structure, whose G(0) is infinite")
-        displacements = (
-            modes.right[:n]
-            if len(modes)
-            else np.zeros((n if full.model.structure else full.model.n, 0))
-        )
-        rigid = la.orth(displacements, 1e-5) if len(modes) else displacements
-        self.sampler = Sampler(full, (low, high), centre, rigid)
+        self.sampler = Sampler(full, (low, high), centre, modes.displacements)
         self.kept: ComplexArray = modes.poles
-        self._marginal, self._is_free = modes.poles, bool(len(modes))
+        self._marginal = modes.poles
 
     def reduce(self) -> tuple[Projected, Array, Finding]:
         sampler, goal = self.sampler, self.goal
@@ -296,12 +281,12 @@ class _Job:
         )
         grid, errors = self._error(part, rich)
         heights = np.nan_to_num(small.gains(rich.at(grid)))
-        samples = spread if full.cache.checker.is_cheap else 0
+        samples, highest = (spread, 3) if full.cache.checker.is_cheap else (0, 2)
         between = np.geomspace(low, high, 2 * samples + 1)[1::2]
         known = full.frequencies
         places = [
             grid[small.peaks(errors)[:predicted]],
-            grid[small.peaks(heights)[: 3 * resonant]],
+            grid[small.peaks(heights)[: highest * resonant]],
             grid[np.searchsorted(grid, between).clip(0, len(grid) - 1)],
             [0.0] * (self._at_rest and not len(self.kept)),
             known[(known >= low) & (known <= high)] if not len(rich.undamped(low, high)) else [],

@@ -7,6 +7,7 @@ which keeps the symmetry of a structure and the passivity of a circuit.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +19,7 @@ from .._errors import ConvergenceError
 from .._pencil import small
 from .._pencil.eigen import BREAKDOWNS
 from .._pencil.model import Model, Structure, dense, first_order
+from .._pencil.own_solver import LIGHT_DAMPING, QuadraticSolver
 from .checking import FullModel, points_at
 
 #: A pole with less damping than this is taken to have none.
@@ -179,19 +181,49 @@ class Sampler:
             raise ConvergenceError(f"the system is singular at and around {omega:.6g} rad/s")
         if not aside:
             self.full.remember(omega, model.D - model.C @ x)
-        for is_dual in (False,) if self._is_collocated else (False, True):
-            x = factors.solve(model.C.T, True) if is_dual else x
-            scales, krylov = np.tile(self._scales, (model.n // size, 1)), x[:, :0]
-            for moment in range(max(1, _COLUMNS_A_SAMPLE // x.shape[1])):
-                x = factors.solve(pencil.times_e(x, is_dual), is_dual) if moment else x
-                # Without the earlier moments, so that a near resonance does not drown the rest.
-                for _ in range(2):
-                    x = x - scales * (krylov @ (krylov.conj().T @ (x / scales)))
-                if not x.any():
-                    break
-                Q = np.linalg.qr(x / scales).Q
-                self._take((scales * Q)[-size:] if is_dual else (scales * Q)[:size])
-                x, krylov = scales * Q, np.hstack([krylov, Q])
+        self._take_moments(x, lambda x: factors.solve(pencil.times_e(x)), slice(size))
+        if not self._is_collocated:
+            self._take_moments(
+                factors.solve(model.C.T, True),
+                lambda x: factors.solve(pencil.times_e(x, True), True),
+                slice(-size, None),
+            )
+
+    def _take_moments(self, x: Any, following: Callable[[Any], Any], rows: slice) -> None:
+        """These rows of x, and of the blocks that follow it in a Krylov space."""
+        scales, krylov = np.tile(self._scales, (len(x) // self._size, 1)), x[:, :0]
+        for moment in range(max(1, _COLUMNS_A_SAMPLE // x.shape[1])):
+            x = following(x) if moment else x
+            # Without the earlier moments, so that a near resonance does not drown the rest.
+            for _ in range(2):
+                x = x - scales * (krylov @ (krylov.conj().T @ (x / scales)))
+            if not x.any():
+                break
+            Q = np.linalg.qr(x / scales).Q
+            x, krylov = scales * Q, np.hstack([krylov, Q])
+            self._take(x[rows])
+
+    def _sample_quickly(self, omega: float) -> None:
+        """With light Rayleigh damping, real solves of the undamped structure span the same modes,
+        for a third of the work."""
+        solver, structure = self.full.cache.checker, self.full.model.structure
+        if structure is None or not isinstance(solver, QuadraticSolver) or solver.is_cheap:
+            return self.sample(omega)
+        ratio = solver.damping_ratio(omega)
+        if ratio > LIGHT_DAMPING:
+            return self.sample(omega)
+        M, loads = structure.M, self.full.model.B[self._size :]
+        sensors = np.vstack(np.hsplit(self.full.model.C, 2)).T
+        try:
+            factors = solver.factor_undamped(omega * (1 + max(ratio, _ASIDE)))
+            x = factors.solve(loads)
+            self._take_moments(x, lambda x: factors.solve(M @ x), slice(None))
+            if sensors.any() and not self._is_collocated:
+                y = factors.solve(sensors[:, sensors.any(axis=0)], True)
+                self._take_moments(y, lambda y: factors.solve(M.T @ y, True), slice(None))
+        except BREAKDOWNS:
+            return self.sample(omega)
+        self._samples.append(omega)
 
     @property
     def is_complete(self) -> bool:
@@ -203,9 +235,9 @@ class Sampler:
         low, high = self.span
         frequencies = np.geomspace(low, high, 2 + int(np.log10(high / low) / 1.5))
         for omega in [0.0 if at_rest else low, *frequencies[1:-1]]:
-            self.sample(float(omega))
+            self._sample_quickly(float(omega))
         self._before = self.model
-        self.sample(high)
+        self._sample_quickly(high)
 
     def refine(self, error: float, most_samples: int) -> None:
         """Sample until two samples in a row change the model by less than `error`."""
@@ -221,7 +253,7 @@ class Sampler:
                     f"{self._scaled.shape[1]} columns the model still changes. Narrow the band"
                 )
             self._before = self.model
-            self.sample(omega)
+            self._sample_quickly(omega)
 
     def _largest_change(self, error: float) -> tuple[float, float]:
         """Its frequency, and its size over what is allowed."""

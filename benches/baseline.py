@@ -16,17 +16,20 @@ import uadi_rs as ua
 
 _SCRIPT = """
 import sys, time, uadi_rs as ua
-system = ua.load(sys.argv[1])
+def kilobytes(name):
+    return next(int(x.split()[1]) for x in open("/proc/self/status") if x.startswith(name))
+system, _ = ua.load(sys.argv[1]), ua.solve
+before = kilobytes("VmRSS")
 for _ in range(int(sys.argv[2])):
     start = time.perf_counter()
     eval(sys.argv[3])
     print(time.perf_counter() - start)
-print(next(x.split()[1] for x in open("/proc/self/status") if x.startswith("VmHWM")))
+print(kilobytes("VmHWM") - before)
 """
 
 
 def measured(call: str, model: Path, rounds: int, *, earlier: bool) -> tuple[float, float]:
-    """The best seconds of so many calls on the `system` in this file, and the process's peak MB."""
+    """The best seconds of so many calls on the `system` in this file, and the MB they add."""
     folder = os.environ.get("UADI_BASELINE", "")
     if not (Path(folder) / "uadi_rs").is_dir():
         pytest.skip("there is no earlier build; see make baseline")

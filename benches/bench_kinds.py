@@ -114,36 +114,39 @@ def test_peer_ports(ours: Any, notes: dict[str, Any], tmp_path: Path) -> None:
     theirs, other = baseline.measured(call, model, 1, earlier=True)
     task = (
         "truncation of `diffusion(100, 2, ports=100)` to 1e-4 of its peak; "
-        f"the processes peak at {own:.0f} and {other:.0f} MB"
+        f"memory peaks at {own:.0f} and {other:.0f} MB"
     )
     notes |= {"task": task, "peer": ("release 0.1", theirs)}
 
 
-def test_peer_modes(ours: Any, notes: dict[str, Any]) -> None:
-    block, order = models.block(ratio=1e-5), 20
+def test_peer_modes(in_turns: Any, notes: dict[str, Any]) -> None:
+    block = models.block(ratio=1e-5)
+    sharp = np.sqrt(np.sort(eigsh(block.K, 12, block.M, sigma=0)[0]))
+    points = 1j * np.r_[np.geomspace(*BAND, 12), sharp[sharp < BAND[1]]]
+    full = block.transfer(points)
+    peak = np.linalg.norm(full, 2, axis=(1, 2)).max()
 
-    def modal() -> ua.SecondOrder:
+    def within_band() -> Any:
+        options = {"error": 1e-4 * peak, "band": BAND, "keep_structure": True}
+        return ua.balanced_truncation(block, **options).system
+
+    def modal(order: int) -> ua.SecondOrder:
         modes = eigsh(block.K, order, block.M, sigma=0)[1]
         M, damping, K = (modes.T @ (x @ modes) for x in (block.M, block.damping, block.K))
         return ua.SecondOrder(M, K, modes.T @ block.B, block.C @ modes, damping=damping)
 
-    reduction = ours(
-        lambda: ua.balanced_truncation(block, order, band=BAND, keep_structure=True), rounds=3
-    )
-    theirs, truncated = timed(modal, rounds=3)
-    sharp = np.sqrt(la.eigvalsh(truncated.K, truncated.M))
-    points = 1j * np.r_[np.geomspace(*BAND, 12), sharp[sharp < BAND[1]]]
-    full = block.transfer(points)
+    small = within_band()
+    in_turns(within_band, lambda: modal(small.n), rounds=3)
     own, other = (
-        np.linalg.norm(full - x.transfer(points), 2, axis=(1, 2))
-        for x in (reduction.system, truncated)
+        np.linalg.norm(full - x.transfer(points), 2, axis=(1, 2)) / peak
+        for x in (small, modal(small.n))
     )
     task = (
-        f"`block(ratio=1e-5)` to {order} freedoms within a band; errors between the resonances "
-        f"{own[:12].max():.0e} and {other[:12].max():.0e}, "
-        f"and on them {own[12:].max():.0e} and {other[12:].max():.0e}"
+        f"`block(ratio=1e-5)` within a band, to {small.n} freedoms; errors over the peak "
+        f"{own[:12].max():.0e} and {other[:12].max():.0e} between the resonances, "
+        f"{own[12:].max():.0e} and {other[12:].max():.0e} on them"
     )
-    notes |= {"task": task, "peer": ("modal truncation by `eigsh`", theirs)}
+    notes |= {"task": task, "peer": ("modal truncation by `eigsh`", notes["baseline"])}
 
 
 def test_peer_irka(ours: Any, notes: dict[str, Any]) -> None:

@@ -76,11 +76,11 @@ class Space(ABC):
         must be over."""
         if self._overlap is None or self._overlap[0] != id(other):
             # A few columns at a time, so that no copy of the basis is made.
-            step, parts = min(max(8, 2**24 // self.n), 256), [np.zeros((other.width, 0))]
+            step, rows = min(max(8, 2**24 // self.n), 128), np.empty((self.width, other.width))
             for first in range(0, self.width, step):
                 group = self.columns(first, min(first + step, self.width))
-                parts.append(other.project(self.plant.times_given(group, mass=True)).T)
-            self._overlap = id(other), np.hstack(parts)
+                rows[first : first + step] = other.project(self.plant.times_given(group, mass=True))
+            self._overlap = id(other), rows.T
         return self._overlap[1]
 
 

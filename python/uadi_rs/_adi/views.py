@@ -59,7 +59,7 @@ class WeightedProducts:
         self._products = [np.zeros((len(basis.residual_sketch(0)), 0))] * 2
 
     def get(self, folds: int) -> tuple[Array, Array]:
-        step = max(8, 2**24 // len(self.weights))
+        step = max(8, 2**22 // len(self.weights))
         for first in range(self._products[0].shape[1], self._basis.width, step):
             new = self._times(self._basis.columns(first, min(first + step, self._basis.width), 1))
             pairs = zip(self._products, new, strict=True)

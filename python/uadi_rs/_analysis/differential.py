@@ -20,6 +20,8 @@ from .._adi.low_rank import Span
 from .._adi.weights import signed_root
 from .._base.arrays import Array, Matrix
 from .._base.linalg import EPS, least_eigenvalue, symmetric_inverse
+from .._base.svd import leading_svd
+from .._base.threads import blas_limit
 from .._errors import InputError
 from .._pencil.small import exponential
 from .._solution import track_of
@@ -29,6 +31,8 @@ from .step import checked_times
 
 #: X(t) is off by about the root of the algebraic residual.
 _TOL = 1e-11
+#: A direction that adds less than this share to every gain is left out.
+_DEPENDENT = 1e-12
 
 
 class _Flow:
@@ -50,6 +54,17 @@ class _Flow:
         return np.asarray(
             x - transition @ np.linalg.solve(self._rest + moved @ moved.T, transition.T @ x)
         )
+
+
+def _in_states(span: Span, x: Array) -> Array:
+    """`(E' Z x)'`. The gains of many times are nearly dependent, so few columns need forming."""
+    sizes = np.linalg.norm(x, axis=0)
+    sizes[sizes == 0] = 1.0
+    U, values, Vt = leading_svd(x / sizes, _DEPENDENT)
+    rank = int((values > _DEPENDENT).sum())
+    tall = span.side.times_e(span.times(U[:, :rank] * values[:rank]))
+    with blas_limit(span.side.threads):
+        return np.asarray((Vt[:rank] * sizes).T @ tall.T)
 
 
 class RiccatiPoint:
@@ -165,6 +180,6 @@ def differential_riccati(
         # Numbers that small would slow every product down.
         transition[abs(transition) < 1e-100] = 0.0
         gains[:, index] = flow.times(transition, H.T @ quadratic) if now else 0.0
-    tall = span.side.times_e(span.times(gains.reshape(span.rank, len(times) * system.m)))
-    parts = np.vsplit(tall.T, len(times))
+    columns = gains.reshape(span.rank, len(times) * system.m)
+    parts = np.vsplit(_in_states(span, columns), len(times))
     return [RiccatiPoint(float(time), gain, flow) for time, gain in zip(times, parts, strict=True)]

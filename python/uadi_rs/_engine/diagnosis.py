@@ -166,7 +166,9 @@ class Diagnosis:
         """Places on or right of the imaginary axis where the basis suggests a pole."""
         shifts = np.array(side.shifts)
         suspects, smallest = [], abs(shifts).min(initial=np.inf)
-        columns, focus = min(max(_WINDOW, 4 * side.m), 3 * _WINDOW), track.focus.get(side.name)
+        # Of many inputs, a window follows those with the largest residual, where such a pole shows.
+        columns = max(_WINDOW, 4 * side.m) if 4 * side.m <= 3 * _WINDOW else 3 * _WINDOW // 2
+        focus = track.focus.get(side.name)
         model = ritz_model(track, side, columns, closed_loop=closed_loop, focus=focus)
         if model is not None:
             poles = model.poles

@@ -205,8 +205,12 @@ class Judge:
         if is_new and rate not in progress.forced:
             progress.forced.add(rate)
             return Focus(shift=complex(-rate))
-        if side.keeps_columns and side.name not in self._products:
-            times = partial(_both_products, side.plant.pencil, side.is_dual)
+        # Weights take a pass over the whole basis, which a model in even units rarely needs.
+        may_wait = self._prober.seems_even(side) and (
+            side.steps < progress.best_at + _OUTPUT_PATIENCE
+        )
+        if side.keeps_columns and side.name not in self._products and not may_wait:
+            times = partial(_both_products, side.plant.pencil, side.is_dual, side.threads)
             self._products[side.name] = WeightedProducts(side.basis, times, probes.row_weights)
         return Focus(settling.point, self._products.get(side.name), is_seen=True)
 
@@ -232,8 +236,8 @@ class Judge:
         return pole
 
 
-def _both_products(pencil: Pencil, is_dual: bool, x: Array) -> tuple[Array, Array]:
-    return pencil.times_a(x, is_dual), pencil.times_e(x, is_dual)
+def _both_products(pencil: Pencil, is_dual: bool, threads: int, x: Array) -> tuple[Array, Array]:
+    return pencil.times_a(x, is_dual, threads), pencil.times_e(x, is_dual, threads)
 
 
 def _ruin(side: Side) -> float:

@@ -58,6 +58,12 @@ class Prober:
                 self._deepen(group, slowest_pole(side, factors))
         return side.probes
 
+    def seems_even(self, side: Side) -> bool:
+        """Whether a model that is dear to probe has shown no sign of mixed units."""
+        if self._caches[side.name].checker.is_cheap or side.plant.pencil.is_uneven:
+            return False
+        return self.ensure(side).obliquity(side.B) <= _OBLIQUE
+
     def _needs_all(self, side: Side) -> bool:
         return side.name in self._with_feedback or bool(len(side.lead) and len(side.C))
 

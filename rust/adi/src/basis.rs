@@ -147,6 +147,10 @@ impl Basis {
     /// Frees the scratch space of the solves.
     pub fn release(&mut self) {
         (self.workspace, self.next_residual) = Default::default();
+        if self.sketches[0].len() > SPACIOUS / 2 {
+            // With so many columns, the temporaries between the blocks leave large holes.
+            memory::give_back();
+        }
     }
 
     /// Frees the columns so far. Further steps need none of them.

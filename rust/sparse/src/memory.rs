@@ -72,6 +72,15 @@ pub fn scratch<'a, T: Zeroable>(
     Ok(&mut buffer[..len])
 }
 
+/// Returns the free parts of the allocator's heap to the system.
+pub fn give_back() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: it touches only memory that the allocator holds as free, under the allocator's lock.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
 /// Linux grants more than it has, so a successful allocation proves nothing there.
 fn fits(bytes: usize) -> bool {
     bytes < WORTH_ASKING || limits::available(Path::new("/")).is_none_or(|free| bytes <= free)

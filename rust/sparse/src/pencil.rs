@@ -1,5 +1,7 @@
 use crate::entries::{Csc, Entries};
-use crate::lanes::{add_scaled, load, load_padded, panels, prefetch, prefetch_row};
+use crate::lanes::{
+    MAX_LANES, add_scaled, load, load_padded, panels, prefetch, prefetch_row, vectorized,
+};
 use crate::pattern::Pattern;
 use crate::support::{Reach, STRETCH};
 use crate::{Block, Error, Result, Rows, threads, with_lanes};
@@ -132,6 +134,24 @@ impl<'a> PencilRows<'a> {
         let mut y = Block::zeros(x.rows, x.width, "a sparse product")?;
         let chunks = y.values.chunks_mut(CHUNK * x.width.max(1)).enumerate().collect();
         threads::for_each(chunks, |(chunk, rows): (usize, &mut [f64])| {
+            if x.width > 2 * MAX_LANES {
+                // Whole rows at a time, since each panel would fetch them from memory again.
+                vectorized(
+                    #[inline(always)]
+                    || {
+                        for (i, row) in rows.chunks_exact_mut(x.width).enumerate() {
+                            for (column, entry) in self.row(chunk * CHUNK + i) {
+                                let terms = &x.values[column * x.width..][..x.width];
+                                let factor = entry[usize::from(mass)];
+                                row.iter_mut()
+                                    .zip(terms)
+                                    .for_each(|(sum, x)| *sum = factor.mul_add(*x, *sum));
+                            }
+                        }
+                    },
+                );
+                return Ok(());
+            }
             for (first, width) in panels(x.width) {
                 with_lanes!(width, N => for (i, row) in rows.chunks_exact_mut(x.width).enumerate() {
                     let mut sum = [0.0; N];

@@ -97,6 +97,7 @@ def test_the_native_module_refuses_malformed_indices(starts, rows):
 def test_one_entry_makes_a_pencil_unsymmetric(place, changed):
     n = 50_000
     line = sp.diags_array([1.0, -4.0, 1.0], offsets=[-1, 0, 1], shape=(n, n), format="csc")
+    line.sort_indices()
     assert native_pencil(line, -line, 2).symmetric
     entry = sp.csc_array(([0.5], np.array(place)[:, None] % n), shape=(n, n))
     A, E = (x + entry if name in changed else x for name, x in (("A", line), ("E", -line)))

@@ -8,8 +8,8 @@ import h5py
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from cases import changed, dense, unsymmetric
-from scipy.io import loadmat, savemat
+from cases import changed, dense, loadmat, unsymmetric
+from scipy.io import savemat
 from scipy.io.matlab import MatlabObject
 
 import uadi_rs as ua

@@ -122,7 +122,7 @@ def test_impossible_orders_give_the_nearest():
     with pytest.raises(ua.InputError, match=r"numerical rank.*nearest possible is order=3"):
         ua.balanced_truncation(uncontrollable, 4)
     A, B, C, _, _ = dense(unsymmetric(20, 1, 1, mass=False))
-    twins = ua.System(sp.block_diag([A, A]), la.block_diag(B, B), la.block_diag(C, C))
+    twins = ua.System(sp.csc_array(la.block_diag(A, A)), la.block_diag(B, B), la.block_diag(C, C))
     with pytest.raises(ua.InputError, match=r"equal singular values.*order=2 or order=4"):
         ua.balanced_truncation(twins, 3)
     assert all(ua.balanced_truncation(twins, error=x).order % 2 == 0 for x in (1e-2, 1e-3, 1e-4))
@@ -162,7 +162,7 @@ def test_a_small_and_lightly_damped_model_is_truncated_densely():
         np.kron(rng.normal(size=(350, 3)), [[0], [1]]),
         np.kron(rng.normal(size=(2, 350)), [1, 0]),
     )
-    system = ua.System(sp.block_diag(blocks), B, C)
+    system = ua.System(sp.csc_array(la.block_diag(*blocks)), B, C)
     wanted = system.transfer(1j * omega)
     reduction = ua.balanced_truncation(system, error=1e-2 * peak(wanted))
     assert peak(wanted[::7] - response(reduction.system, 1j * omega[::7])) <= reduction.error_bound

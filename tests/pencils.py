@@ -37,7 +37,10 @@ PENCILS = {
     "dense": lambda rng: (rng.normal(size=(150, 150)), rng.normal(size=(150, 150))),
     "zero diagonal": permuted,
     "tiny diagonal": lambda rng: tuple(x + 1e-18 * sp.eye_array(400) for x in permuted(rng)),
-    "unsymmetric pattern": lambda rng: (sp.random_array((700, 700), density=0.005, random_state=rng), None),
+    "unsymmetric pattern": lambda rng: (
+        sp.random_array((700, 700), density=0.005, random_state=rng),
+        None,
+    ),
     "dense row and column": arrow,
     "disconnected": lambda rng: tuple(
         sp.block_diag([x, y, x]) for x, y in zip(mesh(), mesh(50, 1), strict=True)

@@ -170,3 +170,10 @@ def test_many_ports_are_truncated_within_the_error():
     reduction = ua.balanced_truncation(system, error=error)
     found = np.linalg.norm(full - reduction.system.transfer(points), 2, axis=(1, 2)).max()
     assert found <= reduction.error_bound <= error
+
+
+@pytest.mark.parametrize("n", [3, 6, 12])
+def test_a_chain_of_integrators_gets_butterworths_poles(n):
+    gain = ua.riccati(np.eye(n, k=1), np.eye(n)[-1], np.eye(n)[0]).gain
+    poles = 1j * np.exp(1j * np.pi * (np.arange(n) + 0.5) / n)
+    assert gain.ravel() == pytest.approx(np.poly(poles).real[:0:-1], rel=1e-7)

@@ -224,3 +224,24 @@ def test_a_free_structure_keeps_its_six_motions_at_any_damping(ratio):
     assert len(resonances(reduction.system, -1.0, 1.0)) == 6
     omega = np.geomspace(100, 30_000, 50)
     assert peak(modal_response(block, omega) - reduction.system.transfer(1j * omega)) <= 1e-8
+
+
+@pytest.mark.parametrize("keep_structure", [False, True])
+@pytest.mark.parametrize(
+    ("elements", "damping"), [(30, (2, 1e-4)), (100, (0.1, 1e-3)), (200, (0, 1e-3))]
+)
+def test_a_free_beam(elements, damping, keep_structure):
+    h, n = 1 / elements, 2 * elements + 2
+    turn = np.outer(*[[1, h, 1, h]] * 2)
+    stiffness = [[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]] * turn / h**3
+    mass = [[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]] * turn
+    M, K = np.zeros((2, n, n))
+    for first in range(0, n - 2, 2):
+        M[first : first + 4, first : first + 4] += mass * h / 420
+        K[first : first + 4, first : first + 4] += stiffness
+    beam = ua.SecondOrder(M, K, np.eye(n)[0], np.eye(n)[-2], damping=damping)
+    reduction = ua.balanced_truncation(beam, error=2e-5, keep_structure=keep_structure)
+    points, (a, b) = 1j * np.r_[np.geomspace(3, 1e4, 25), 22.37, 61.67], damping
+    wanted = [np.linalg.solve((s * s + a * s) * M + (1 + b * s) * K, beam.B)[-2, 0] for s in points]
+    assert abs(reduction.system.transfer(points).ravel() - wanted).max() <= 2e-5
+    assert len(reduction.kept_poles) == (2 if a else 4)

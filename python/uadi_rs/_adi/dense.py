@@ -171,7 +171,10 @@ def solve_densely(
     """None if it cannot be had or confirmed. A spectral equation finds its Gramian in `others`."""
     try:
         own = [sides[name] for name in track.problem.side]
-        if not (track.scale and all(side.schur.is_stable for side in own)):
+        if not track.scale:
+            return None
+        # A stabilising solution is confirmed by its own closed loop.
+        if not (track.problem.stabilises or all(side.schur.is_stable for side in own)):
             return None
         return _sylvester(*own) if len(own) > 1 else _symmetric(track, own[0], others)
     except (np.linalg.LinAlgError, ValueError):

@@ -148,7 +148,14 @@ class LowRank:
             """‖|A| z‖ and ‖|E| z‖, with z the lengths of the factor's rows."""
             z = np.linalg.norm(span.times(x / self.scale), axis=1, keepdims=True)
             A, E = span.side.A, span.side.E
-            return norm2(abs(A) @ z) + fed_back(z), norm2(z if E is None else abs(E) @ z)
+            moved = abs(A) @ z
+            size = norm2(moved) + set_aside(span.side, moved) + fed_back(z)
+            return size, norm2(z if E is None else abs(E) @ z)
+
+        def set_aside(side: Space, moved: Array) -> float:
+            """The projection off the unstable modes is oblique, and so magnifies rounding."""
+            modes = side.plant.modes.dual if side.is_dual else side.plant.modes
+            return norm2(abs(side.times_e(modes.right)) @ (abs(modes.left).T @ moved))
 
         def fed_back(z: Array) -> float:
             """‖|gain| |C| z‖, since a high gain makes the closed loop far larger than A."""

@@ -20,10 +20,14 @@ _QUADRATIC_COLUMNS = 150
 _MANY_STEPS = 450
 
 
+def is_possible(track: Track, tol: float) -> bool:
+    return bool(tol) and all(x.n <= _LARGEST for x in track.sides) and not track.problem.needs_basis
+
+
 def has_outgrown(track: Track, tol: float, steps_left: int) -> bool:
     """Whether its basis is as wide as the model, and is on course to be far wider."""
     side = track.side
-    if any(x.n > _LARGEST for x in track.sides) or track.problem.needs_basis or not tol:
+    if not is_possible(track, tol):
         return False
     if side.steps >= _MANY_STEPS:
         return True

@@ -105,11 +105,26 @@ class Run:
 
     def iterate(self) -> None:
         """Step until every equation is done, the steps run out, or the callback stops the run."""
+        self._take_steps()
+        # Where rounding has defeated the basis, a small model has a second way.
+        if self._may_go_dense and not self.was_stopped:
+            self._finish_densely([x for x in self.tracks.values() if self._is_defeated(x)])
+
+    def _is_defeated(self, track: Track) -> bool:
+        if not finishing.is_possible(track, self.target) or track.is_waiting or track.has_failed:
+            return False
+        found, tol = self.measurements.get(track.name), self.options.tol
+        if found is not None and found.is_final(tol):
+            return not (found.meets(tol) or found.is_ruined)
+        return not track.estimate < _DIVERGED
+
+    def _take_steps(self) -> None:
         self._catch_up()
         blocked: set[str] = set()
         with progress_bar(self.options.tol, shown=self.options.progress) as show:
             while unfinished := self._unfinished():
-                if self._finish_densely(unfinished):
+                if self._may_go_dense and any(map(self._has_outgrown, unfinished)):
+                    self._finish_densely(unfinished)
                     continue
                 wanted = {side.name for track in unfinished for side in track.sides} - blocked
                 needed = [side for name, side in self.sides.items() if name in wanted]
@@ -133,13 +148,14 @@ class Run:
                 if not self._is_healthy(unfinished):
                     return
 
-    def _finish_densely(self, unfinished: list[Track]) -> bool:
-        """Once in a run, if the basis has outgrown a small model. True if it was tried."""
-        if not self._may_go_dense or not any(
-            finishing.has_outgrown(x, self.target, self.limits[x.side.name] - x.side.steps)
-            for x in unfinished
-        ):
-            return False
+    def _has_outgrown(self, track: Track) -> bool:
+        steps_left = self.limits[track.side.name] - track.side.steps
+        return finishing.has_outgrown(track, self.target, steps_left)
+
+    def _finish_densely(self, unfinished: list[Track]) -> None:
+        """It is tried once in a run."""
+        if not unfinished:
+            return
         self._may_go_dense = False
 
         def is_good(track: Track) -> bool:
@@ -150,7 +166,6 @@ class Run:
             done = finishing.finished_densely(unfinished, self.tracks, self.sides, is_good)
         self.tracks |= done
         self.measurements = {x: y for x, y in self.measurements.items() if x not in done}
-        return True
 
     def _choose(self, due: list[Side], unfinished: list[Track]) -> list[tuple[Side, complex]]:
         """The next shift of each side that has room for it."""

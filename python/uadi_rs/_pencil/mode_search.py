@@ -34,6 +34,8 @@ _UNCERTAINTIES = 10.0
 _GAP = 300.0
 #: Away from zero, a pole on the axis must be known to this share of its size.
 _SHARP = 1e-5
+#: The backward error that a subspace may always have, and the most that rounding can excuse.
+_MISFITS = 1e-8, 1e-6
 
 TOO_ILL_CONDITIONED = (
     "the model is too ill-conditioned for float64: rounding its entries moves its slowest poles "
@@ -86,6 +88,9 @@ class _Neighbourhood:
         self.reach = np.inf if self.is_whole else self.distance.max()
         #: The size of the smallest pole that is not at zero.
         self.gap = abs(block.poles[~self.is_at_zero & self.is_finite]).min(initial=np.inf)
+        #: Whether the shift is needlessly near to where rounding scatters the poles at zero.
+        scatter = _GAP * block.uncertainty[self.is_at_zero].max(initial=0.0)
+        self.is_blurred = abs(sigma) < min(scatter, 0.01 * self.gap) and self.gap < np.inf
 
     def cluster(self, *, at_zero: bool) -> Any:
         """Which of them further iteration can isolate together."""
@@ -145,6 +150,7 @@ class ModeSearch:
         at = _upper(guess)
         sigma = at + _OFFSET * (abs(at) or _ODD * self.pencil.rates[0])
         size, room = _FIRST_BLOCK, self.pencil.n - len(self.found)
+        may_retreat = not at
         for _ in range(_MOST_LOOKS):
             size = min(size, room)
             try:
@@ -162,6 +168,8 @@ class ModeSearch:
                 size *= 2
             elif not at and abs(sigma) > 0.1 * seen.gap:
                 sigma = complex(0.02 * seen.gap)
+            elif may_retreat and seen.is_blurred:
+                sigma, may_retreat = complex(0.02 * seen.gap), False
             elif at and seen.is_at_zero[nearest]:
                 return self.take_near(0j)
             elif seen.is_wanted[nearest] and seen.distance[nearest] > _WELL_INSIDE * seen.reach:
@@ -237,7 +245,9 @@ class ModeSearch:
             block = self._block(np.hstack([X.real, X.imag]), np.hstack([Y.real, Y.imag]))
         is_at_zero = gap < np.inf or abs(block.poles).max() <= _UNCERTAINTIES * doubt
         doubts = np.maximum(block.uncertainty, doubt if is_at_zero else 0.0)
-        if misfit > 1e-8 or (block.poles.real < -_UNCERTAINTIES * doubts).any():
+        # At zero the shift is tiny, and the misfit is relative to it.
+        allowed = float(np.clip(doubt / abs(sigma), *_MISFITS)) if gap < np.inf else _MISFITS[0]
+        if misfit > allowed or (block.poles.real < -_UNCERTAINTIES * doubts).any():
             return
         is_marginal = block.poles.real <= _UNCERTAINTIES * doubts
         is_vague = is_marginal & (doubts > _SHARP * abs(block.poles)) & (not is_at_zero)

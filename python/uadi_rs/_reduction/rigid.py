@@ -20,12 +20,10 @@ from .._pencil.mode_search import MOST_POLES, TOO_ILL_CONDITIONED
 from .._pencil.model import Structure
 from .._pencil.solver import Solver
 
-_FIRST_BLOCK, _SWEEPS = 8, 8
+_FIRST_BLOCK, _SWEEPS = 8, 5
 #: In units of what rounding in K does to a squared frequency: the most that counts as zero, the
 #: square of the shift, and the least that leaves no doubt about an elastic mode.
 _ZERO, _SHIFT, _ELASTIC = 10.0, 100.0, 3000.0
-#: A rigid motion that decays more slowly than this share of the first elastic frequency does not.
-_NO_DECAY = 1e-12
 
 
 @dataclass(frozen=True)
@@ -47,9 +45,11 @@ def rigid_motions(solver: Solver) -> Rigid:
     X, gap, noise = _null_space(solver, structure)
     if not X.shape[1]:
         return none
-    rates = abs(la.eigvals(X.T @ (structure.damping @ X), X.T @ (structure.M @ X)))
+    mass, damping = X.T @ (structure.M @ X), structure.damping
+    rates = abs(la.eigvals(X.T @ (damping @ X), mass))
+    doubt = EPS * abs(la.eigvals(abs(X).T @ (abs(damping) @ abs(X)), mass)).max()
     slowest = min(gap, rates[rates**2 > _ELASTIC * noise].min(initial=math.inf))
-    count = X.shape[1] + int((rates <= _NO_DECAY * gap).sum())
+    count = X.shape[1] + int((rates <= _ZERO * doubt).sum())
     return Rigid(X, np.zeros(count, complex), 0.01 * slowest)
 
 
@@ -61,18 +61,27 @@ def _null_space(solver: Solver, structure: Structure) -> tuple[Array, float, flo
     rate = math.sqrt(stiffness.sum() / (abs(M.diagonal()).sum() or 1.0)) or solver.pencil.rates[0]
     noise, size = EPS * rate**2, min(_FIRST_BLOCK, n)
     factors = solver.factor(complex(-math.sqrt(_SHIFT * noise)))
+
+    def swept(upper: Array, lower: Array) -> Array:
+        solved = factors.solve(np.vstack([upper, lower]))[:n]
+        return np.asarray(scales * np.linalg.qr(solved / scales).Q)
+
     while size <= 2 * MOST_POLES:
-        X = scales * np.random.default_rng(0).standard_normal((n, size))
+        # With Π = K + σ D + σ² M, powers of Π⁻¹ M find the lowest modes. Those of Π⁻¹ (D + σ M)
+        # need not, but they leave a null vector of K as it is, whatever the damping.
+        lowest_modes = scales * np.random.default_rng(0).standard_normal((n, size))
         for _ in range(_SWEEPS):
-            # This takes x to (K + σ D + σ² M)⁻¹ (D + σ M) x, which keeps a null vector of K.
-            X = factors.solve(np.vstack([X, 0 * X]))[:n]
-            X = scales * np.linalg.qr(X / scales).Q
+            lowest_modes = swept(0 * lowest_modes, M @ lowest_modes)
+        X = lowest_modes
+        for _ in range(_SWEEPS):
+            X = swept(X, 0 * X)
+        X = scales * np.linalg.qr(np.hstack([X, lowest_modes]) / scales).Q
         squares, vectors = la.eig(X.T @ (K @ X), X.T @ (M @ X))
         Y, squares = X @ vectors, np.nan_to_num(abs(squares), nan=math.inf, posinf=math.inf)
         masses = abs((Y.conj() * (M @ Y)).sum(axis=0))
         doubts = EPS * (abs(Y) * (abs(K) @ abs(Y))).sum(axis=0) / masses + EPS * noise
         is_null = np.isfinite(squares) & (squares <= _ZERO * doubts)
-        if is_null.all() and size < n:
+        if is_null.sum() >= size and size < n:
             size = min(2 * size, n)
             continue
         noise = float(doubts[is_null].max(initial=0.0))
@@ -80,6 +89,6 @@ def _null_space(solver: Solver, structure: Structure) -> tuple[Array, float, flo
         if lowest < _ELASTIC * noise:
             raise ConvergenceError(TOO_ILL_CONDITIONED)
         parts = vectors[:, is_null]
-        turn = np.linalg.svd(np.hstack([parts.real, parts.imag, np.zeros((size, 1))])).U
+        turn = np.linalg.svd(np.hstack([parts.real, parts.imag, np.zeros((len(parts), 1))])).U
         return X @ turn[:, : parts.shape[1]], min(math.sqrt(lowest), rate), noise
     raise NoSolutionError(f"the structure has more than {MOST_POLES} rigid motions")

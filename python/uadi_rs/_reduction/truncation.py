@@ -6,7 +6,7 @@ import warnings
 from typing import Any
 
 from .._base.arrays import count, number
-from .._errors import AccuracyWarning, InputError
+from .._errors import AccuracyWarning, ConvergenceError, InputError
 from .._result import Result
 from .._system import system_of
 from .gramians import Goal, gramians, truncation
@@ -105,7 +105,15 @@ def balanced_truncation(
         return limited_truncation(system_or_result, goal, band, horizon, keep_structure, options)
 
     solutions = gramians(system_or_result, goal.method, options)
-    found = truncation(solutions, goal, may_solve=not isinstance(system_or_result, Result))
+    try:
+        found = truncation(solutions, goal, may_solve=not isinstance(system_or_result, Result))
+    except (InputError, ConvergenceError):
+        plant = solutions.record.plants["P"]
+        is_free = plant.model.structure is not None and bool(plant.modes.floor)
+        if not (is_free and method == "standard" and error and not match_dc):
+            raise
+        # Slowly braked rigid motion has singular values so large that rounding hides the rest.
+        return limited_truncation(system_or_result, goal, None, None, False, options)
     reports = solutions.record.reports
     for name in solutions.names:
         if solutions.reached > _ROUGH and not reports[name].converged:

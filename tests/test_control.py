@@ -6,6 +6,7 @@ import kinds
 import numpy as np
 import pytest
 import scipy.linalg as la
+import scipy.sparse as sp
 from cases import changed, data, dense, loadmat, peak, public, relative, response, unsymmetric
 from scipy.integrate import solve_ivp
 
@@ -204,3 +205,11 @@ def test_gain_only_on_a_mesh_and_after_a_failure():
     assert relative(caught.value.result["riccati"].gain, whole.gain) < 0.5
     with pytest.raises(ua.InputError, match="keeps no basis"):
         caught.value.result.extend()
+
+
+def test_the_peak_among_countless_weak_resonances():
+    omega = np.arange(1.0, 1201)
+    A = sp.block_diag([sp.csr_array([[-0.02 * w, w], [-w, -0.02 * w]]) for w in omega])
+    value, _ = ua.hinf_norm(ua.System(A, np.repeat(omega**-2, 2), np.ones(2400)))
+    s = 1j * np.linspace(0.999, 1.003, 801)[:, None] + 0.02 * omega
+    assert value == pytest.approx(abs((2 * s / (s * s + omega**2)) @ omega**-2).max(), rel=1e-6)

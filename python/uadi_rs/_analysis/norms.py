@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.threads import blas_limit
-from .._errors import NoSolutionError
+from .._errors import ConvergenceError, NoSolutionError
 from .._pencil import small
 from .._pencil.model import Model
 from .._reduction.balancing import Balancing
@@ -24,6 +24,8 @@ from .interpolant import Interpolant, one_gramian
 
 #: The H2 norm is off by about the residual, and the place of a peak by its root.
 _H2_TOL, _PEAK_TOL = 1e-10, 1e-12
+#: Where countless weak resonances keep a run from that, this still shows the highest.
+_ROUGH_PEAK_TOL = 1e-8
 #: Local maxima above this share of the highest on the grid are refined.
 _CONTENDER = 0.7
 #: Those that then come this close to the highest are compared on the full model.
@@ -168,7 +170,12 @@ def hinf_norm(system_or_result: Any, **options: Any) -> tuple[float, float]:
     """
     if model := _static(system_or_result):
         return float(np.linalg.norm(model.D, 2)), 0.0
-    found = one_gramian(system_or_result, options, _PEAK_TOL, "a norm")
+    try:
+        found = one_gramian(system_or_result, options, _PEAK_TOL, "a norm")
+    except ConvergenceError as error:
+        if options or error.result is None or not _is_near(error.result):
+            raise
+        found = one_gramian(error.result, {"tol": _ROUGH_PEAK_TOL}, _ROUGH_PEAK_TOL, "a norm")
     record, name = (found.record, "P") if isinstance(found, Exact) else found
     plant = record.plants[name]
     if plant.infinite is not None and not plant.infinite.is_proper:
@@ -194,6 +201,10 @@ def hinf_norm(system_or_result: Any, **options: Any) -> tuple[float, float]:
                 else (float(true[best]), float(places[best]))
             )
         solutions.improve()
+
+
+def _is_near(result: Result) -> bool:
+    return all(x.history.min(initial=1.0) <= _ROUGH_PEAK_TOL for x in result.values())
 
 
 def _peaks(model: Interpolant) -> tuple[Array, Array]:

@@ -50,6 +50,8 @@ class Pencil:
         self._threads = threads
         #: The orderings that our solver has made, by name, so that no later run makes them again.
         self.orderings: dict[str, Any] = {}
+        #: A model on this pencil, and its response at the frequencies where it has been checked.
+        self.checked: tuple[object, dict[float, Any]] = None, {}
 
     @cached_property
     def native(self) -> _native.Pencil:

@@ -52,15 +52,23 @@ class FullModel:
         self.cache = FactorCache(solver_for(pencil, threads, solver))
         self._response = Response(model, self.cache.for_check)
         self._known: dict[float, ComplexArray] = {}
+        checked = pencil.checked
+        if checked[0] is not model:
+            checked = pencil.checked = model, {}
+        #: Other reductions from the same Result ask for many of the same frequencies.
+        self._shared = checked[1]
 
     def at(self, frequencies: Any) -> ComplexArray:
         """NaN at a pole."""
         for omega in map(float, frequencies):
-            if omega not in self._known:
+            if omega in self._known:
+                continue
+            if omega not in self._shared:
                 try:
-                    self._known[omega] = self._response(points_at(self.model, [omega]))[0]
+                    self._shared[omega] = self._response(points_at(self.model, [omega]))[0]
                 except InputError:
-                    self._known[omega] = np.full(self.model.D.shape, np.nan, complex)
+                    self._shared[omega] = np.full(self.model.D.shape, np.nan, complex)
+            self._known[omega] = self._shared[omega]
         values = [self._known[float(omega)] for omega in frequencies]
         return np.array(values, complex).reshape(-1, *self.model.D.shape)
 

@@ -92,3 +92,12 @@ def test_the_classes_that_came_with_version_two():
     assert old["discrete"].dt == 0.05
     assert old["point"].factor.shape[0] == 6
     assert relative(old["point"].gain, kinds.structure(3).gain()) < 1e-4
+
+
+def test_a_solution_that_was_finished_densely():
+    result = ua.load_result(ROOT / "tests" / "stored" / "dense_v2.npz")
+    A, B, C, _, _ = dense(result.system)
+    wanted = B.T @ la.solve_continuous_are(A, B, C.T @ C, np.eye(1))
+    for found in (result, result.extend()):
+        assert found.converged
+        assert relative(found["lqr"].gain, wanted) < 1e-9

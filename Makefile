@@ -22,6 +22,7 @@ demo: build
 # With --release and --workspace, cargo uses what `build` compiled.
 test: build
 	cargo test --locked --quiet --release --workspace --test '*'
+	$(BIN)/python -m compileall -q python
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 # The same tests on other versions: the newest of everything, and the oldest that we declare.

@@ -106,8 +106,9 @@ class Run:
     def iterate(self) -> None:
         """Step until every equation is done, the steps run out, or the callback stops the run."""
         self._take_steps()
-        # Where rounding has defeated the basis, a small model has a second way.
-        if self._may_go_dense and not self.was_stopped:
+        # Where rounding has defeated the basis, a small model has a second way. That would hide
+        # the faults of a user's solver.
+        if self._may_go_dense and not self.was_stopped and self.options.linear_solver is None:
             self._finish_densely([x for x in self.tracks.values() if self._is_defeated(x)])
 
     def _is_defeated(self, track: Track) -> bool:

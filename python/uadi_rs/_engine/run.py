@@ -105,10 +105,21 @@ class Run:
 
     def iterate(self) -> None:
         """Step until every equation is done, the steps run out, or the callback stops the run."""
-        self._take_steps()
-        # Where rounding has defeated the basis, a small model has a second way. That would hide
-        # the faults of a user's solver.
-        if self._may_go_dense and not self.was_stopped and self.options.linear_solver is None:
+        # Where rounding defeats the basis, a small model has a second way. It would hide the
+        # faults of a user's solver.
+        may_retry = self._may_go_dense and self.options.linear_solver is None
+        try:
+            self._take_steps()
+        except ConvergenceError:
+            # The search for modes has given up, but a dense stabilising solution needs none.
+            tracks = list(self.tracks.values())
+            if may_retry and all(
+                x.problem.stabilises and finishing.is_possible(x, self.target) for x in tracks
+            ):
+                self._finish_densely(tracks)
+            if any(x.known_error is None for x in self.tracks.values()):
+                raise
+        if may_retry and self._may_go_dense and not self.was_stopped:
             self._finish_densely([x for x in self.tracks.values() if self._is_defeated(x)])
 
     def _is_defeated(self, track: Track) -> bool:

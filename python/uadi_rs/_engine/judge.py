@@ -205,14 +205,17 @@ class Judge:
         if is_new and rate not in progress.forced:
             progress.forced.add(rate)
             return Focus(shift=complex(-rate))
-        # Weights take a pass over the whole basis, which a model in even units rarely needs.
-        may_wait = self._prober.seems_even(side) and (
-            side.steps < progress.best_at + _OUTPUT_PATIENCE
-        )
-        if side.keeps_columns and side.name not in self._products and not may_wait:
+        if self._needs_weights(side, progress):
             times = partial(_both_products, side.plant.pencil, side.is_dual, side.threads)
             self._products[side.name] = WeightedProducts(side.basis, times, probes.row_weights)
         return Focus(settling.point, self._products.get(side.name), is_seen=True)
+
+    def _needs_weights(self, side: Side, progress: _Progress) -> bool:
+        """They take a pass over the whole basis, which a model in even units rarely needs."""
+        if not side.keeps_columns or side.name in self._products:
+            return False
+        has_stalled = side.steps >= progress.best_at + _OUTPUT_PATIENCE
+        return has_stalled or not self._prober.seems_even(side)
 
     def _plain_focus(self, side: Side) -> Focus:
         """For a residual that the outputs no longer see: its time scale is unknown, so try each."""

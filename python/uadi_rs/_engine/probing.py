@@ -50,9 +50,9 @@ class Prober:
         deep = deep or cache.checker.is_cheap or side.plant.pencil.is_uneven
         if side.probes is None or (deep and side.probes.slowest is None):
             point, factors = self.at_rest(side)
-            for member in (x for x in group if x.probes is None):
-                C = self._outputs(member, factors)
-                member.probes = Probes(C, [point], [_adjoint(member, factors, C)])
+            outputs = {x: self._outputs(x, factors) for x in group if x.probes is None}
+            for member, adjoint in _adjoints(outputs, factors).items():
+                member.probes = Probes(outputs[member], [point], [adjoint])
             assert side.probes is not None
             if deep or any(x.probes and x.probes.obliquity(x.B) > _OBLIQUE for x in group):
                 self._deepen(group, slowest_pole(side, factors))
@@ -103,7 +103,7 @@ class Prober:
         return np.asarray(side.times_e(C.T * _inverse_row_sizes(side), transposed=True).T)
 
     def _deepen(self, group: list[Side], slowest: float) -> None:
-        shallow = [side for side in group if side.probes and side.probes.slowest is None]
+        shallow = {x: x.probes.C for x in group if x.probes and x.probes.slowest is None}
         plant, cache = group[0].plant, self._caches[group[0].name]
         spacing = _SPACING if cache.checker.is_cheap else _SPACING_WHEN_DEAR
         shifts = [abs(shift) for side in group for shift in side.shifts]
@@ -113,9 +113,9 @@ class Prober:
             point = -plant.usable(complex(-point)).real
             try:
                 factors = cache.for_check(complex(-point), 2)
-                for side in shallow:
-                    assert side.probes is not None
-                    old, new = side.probes, _adjoint(side, factors, side.probes.C)
+                for side, new in _adjoints(shallow, factors).items():
+                    old = side.probes
+                    assert old is not None
                     side.probes = Probes(old.C, [*old.points, point], [*old.adjoints, new])
             except BREAKDOWNS:
                 continue
@@ -135,13 +135,20 @@ def _factors_at_zero(plant: Plant) -> bool:
     pencil = plant.pencil
     if pencil.structure is not None:
         return True
-    return not ((pencil.A.diagonal() == 0) & (pencil.mass.diagonal() != 0)).any()
+    is_zero = pencil.A.diagonal() == 0
+    return not (is_zero.any() and pencil.mass.diagonal()[is_zero].any())
 
 
-def _adjoint(side: Side, factors: Factors, C: Array) -> Array:
-    """(sE − A)⁻' C', on the stable part."""
-    solved = side.lead.stable(factors.solve(C.T, not side.is_dual), adjoint=True)
-    return np.asarray(np.negative(solved, out=solved if solved.flags.writeable else None))
+def _adjoints(outputs: dict[Side, Array], factors: Factors) -> dict[Side, Array]:
+    """(sE − A)⁻' C' for the C of each side, on the stable part."""
+    sides = list(outputs)
+    if len(sides) == 2 and sides[0].plant.pencil.native.symmetric:
+        # One sweep of the factor then serves both.
+        both = factors.solve(-np.vstack(list(outputs.values())).T)
+        solved = np.hsplit(both, [len(outputs[sides[0]])])
+    else:
+        solved = [factors.solve(-C.T, not side.is_dual) for side, C in outputs.items()]
+    return {x: x.lead.stable(Y, adjoint=True) for x, Y in zip(sides, solved, strict=True)}
 
 
 def slowest_pole(side: Side, factors: Factors) -> float:

@@ -20,6 +20,9 @@ from .solver import FEW_USES, BreakdownError, Factors, Solver, Step, UserSolver
 
 #: A run comes back to a real shift about this often, if there is room for the usual number of them.
 _MANY_USES, _USUALLY_KEPT = 11, 4
+#: With up to so many columns each, the sides of a symmetric pencil share one sweep, which takes
+#: about this much of the time of two.
+_SHARED_COLUMNS, _SHARED_SWEEP = 4, 0.6
 #: A factorization of this many operations, with as many entries moved, takes a few milliseconds.
 _CHEAP_OPERATIONS = 3e7
 #: A damping whose every entry is this close to `a M + b K` has the modes of the undamped structure.
@@ -68,7 +71,9 @@ class _OwnSolver(Solver):
         triangles = 1 if analysis.stored_entries == n + entries else 2
         # In operations of a dense product. Entries moved through memory cost many of those.
         factorization = analysis.operations + 250 * triangles * max(0, entries - n)
-        solve = entries * (30 + 10 * columns) + self.pencil.native.entries * (40 + 20 * columns)
+        solve: float = entries * (30 + 10 * columns) + self.pencil.native.entries * (40 + 20 * columns)
+        if triangles == 1 and columns <= _SHARED_COLUMNS:
+            solve *= _SHARED_SWEEP
         # The constant keeps small models, which are quick anyway, from trading rank for time.
         return factorization / (solve + 300 * self.pencil.n * columns + 2e8)
 

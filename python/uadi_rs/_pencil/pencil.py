@@ -33,13 +33,6 @@ def native_pencil(A: Matrix, E: Matrix | None, threads: int) -> _native.Pencil:
     return _native.Pencil(A.shape[0], arrays(A), None if E is None else arrays(E), threads)
 
 
-def _magnitudes(matrix: Matrix) -> Matrix:
-    """Without a copy of the indices."""
-    if sp.issparse(matrix) and matrix.format == "csc":
-        return sp.csc_array((abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
-    return abs(matrix)
-
-
 class Pencil:
     """A and E, their products, and what all runs on them can share."""
 
@@ -81,20 +74,10 @@ class Pencil:
         return product.view(block.dtype)
 
     @cached_property
-    def _sizes(self) -> list[Array]:
-        """The sums of magnitudes in the rows and columns of A, and then of E."""
-        ones = np.ones(self.n)
-        sizes = []
-        for matrix in (self.A, self.E):
-            magnitudes = None if matrix is None else _magnitudes(matrix)
-            sizes += [ones, ones] if magnitudes is None else [magnitudes @ ones, ones @ magnitudes]
-        return sizes
-
-    @cached_property
     def rates(self) -> tuple[float, float]:
         """The usual and the largest ratio of a row of A to that of E. The second is rarely much
         below the fastest pole, though mixed units can put it far above."""
-        of_a, of_e = self._sizes[::2]
+        of_a, of_e = self.native.row_sizes(self._threads).T
         both = (of_a > 0) & (of_e > 0)
         if not both.any():
             rate = float(of_a.max() / of_e.max()) if of_a.any() and of_e.any() else 1.0
@@ -105,8 +88,7 @@ class Pencil:
     @cached_property
     def spread(self) -> float:
         """The largest ratio between two rows, or two columns, of A or of E."""
-        ratios = (x.max() / (x.min() or x[x > 0].min(initial=np.inf)) for x in self._sizes)
-        return float(max(1.0, *ratios))
+        return self.native.spread(self._threads)
 
     @property
     def is_uneven(self) -> bool:

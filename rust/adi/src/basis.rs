@@ -1,49 +1,16 @@
 //! The basis V of one side, with `A V − E V S + B L = 0` and `B⊥ = B − E V L'`.
 
-use crate::pass::{Outcome, Pass};
-use crate::{Columns, Shift, sketch};
+use crate::real_form::make_real;
+use crate::residual::Residual;
+use crate::step::{Extension, Room, Sweeps, fit_one_panel};
+use crate::{Columns, LinearSolver, Shift, sketch};
 use faer::{Mat, MatRef, unzip, zip};
 use std::sync::Arc;
-use uadi_sparse::lanes::{load, panels, vectorized};
 use uadi_sparse::support::{STRETCH, is_zero};
-use uadi_sparse::{
-    Block, Error, Factorization, Pencil, REFINE_ABOVE, Result, Rows, Workspace, memory, threads,
-    with_lanes,
-};
+use uadi_sparse::{Block, Error, Pencil, REFINE_ABOVE, Result, Rows, memory, threads};
 
 /// So many numbers get pages of their own from the allocator, which cost nothing until written.
 const SPACIOUS: usize = 4 << 20;
-/// Columns beyond this size are refused: their squares would overflow.
-const LARGEST_ENTRY: f64 = 1e150;
-
-/// `A + αE`, factored for one shift α.
-pub trait LinearSolver: Sync {
-    /// `(A + αE)⁻¹ b`, or the same with the transpose; complex if α is.
-    fn solve(&self, b: Rows, transposed: bool, workspace: &mut Workspace) -> Result<Block>;
-
-    /// The same without measuring its error, if that is quicker.
-    fn solve_unchecked(
-        &self,
-        b: Rows,
-        transposed: bool,
-        workspace: &mut Workspace,
-    ) -> Result<Option<Block>>;
-}
-
-impl LinearSolver for Factorization {
-    fn solve(&self, b: Rows, transposed: bool, workspace: &mut Workspace) -> Result<Block> {
-        Factorization::solve(self, b, false, transposed, workspace)
-    }
-
-    fn solve_unchecked(
-        &self,
-        b: Rows,
-        transposed: bool,
-        workspace: &mut Workspace,
-    ) -> Result<Option<Block>> {
-        Factorization::solve_unchecked(self, b, transposed, workspace)
-    }
-}
 
 pub struct Basis {
     pencil: Arc<Pencil>,
@@ -51,12 +18,7 @@ pub struct Basis {
     transposed: bool,
     shifts: Vec<Shift>,
     columns: Columns,
-    /// `B⊥`
-    residual: Block,
-    /// Room for the next `B⊥`, so that a step can still be refused.
-    next_residual: Vec<f64>,
-    /// For each stretch of rows, whether `B⊥` may ever have been nonzero there.
-    is_live: Vec<bool>,
+    residual: Residual,
     /// Whether a solve has had to be refined, so that later ones are left to check themselves.
     needs_refinement: bool,
     /// The shifts whose factors have been accurate with room to spare, in all rows. Their later
@@ -65,9 +27,9 @@ pub struct Basis {
     /// `Θ A V` and `Θ E V`, by columns. They come from the stored V and from A and E themselves,
     /// not from the relation above, so they expose any error of the solves.
     sketches: [Vec<f64>; 2],
-    /// `Θ B⊥` at the start and now.
-    residual_sketches: [Mat<f64>; 2],
-    workspace: Workspace,
+    /// `Θ B`
+    input_sketch: Mat<f64>,
+    room: Room,
 }
 
 impl Basis {
@@ -75,19 +37,17 @@ impl Basis {
         if b.rows != pencil.n() || b.width == 0 {
             return Err(Error::Input("B must have the pencil's height and a column".into()));
         }
-        let sketch = sketch_of(b);
+        let residual = Residual::new(b)?;
         Ok(Self {
             transposed,
             shifts: Vec::new(),
             columns: Columns::new(b.rows),
-            residual: b.to_block("the residual factor")?,
-            next_residual: Vec::new(),
-            is_live: b.values.chunks(STRETCH * b.width).map(|rows| !is_zero(rows)).collect(),
+            input_sketch: residual.sketch.clone(),
+            residual,
             needs_refinement: false,
             proven: Vec::new(),
             sketches: Default::default(),
-            residual_sketches: [sketch.clone(), sketch],
-            workspace: Workspace::default(),
+            room: Room::default(),
             pencil,
         })
     }
@@ -99,14 +59,12 @@ impl Basis {
             transposed: self.transposed,
             shifts: self.shifts.clone(),
             columns: self.columns.clone(),
-            residual: self.residual.view().to_block("the residual factor")?,
-            next_residual: Vec::new(),
-            is_live: self.is_live.clone(),
+            residual: self.residual.try_clone()?,
             needs_refinement: self.needs_refinement,
             proven: Vec::new(),
             sketches: self.sketches.clone(),
-            residual_sketches: self.residual_sketches.clone(),
-            workspace: Workspace::default(),
+            input_sketch: self.input_sketch.clone(),
+            room: Room::default(),
         })
     }
 
@@ -118,8 +76,14 @@ impl Basis {
         &self.columns
     }
 
-    pub fn residual(&self) -> Rows<'_> {
-        self.residual.view()
+    /// The columns of B.
+    pub fn inputs(&self) -> usize {
+        self.residual.width
+    }
+
+    /// A copy of `B⊥`.
+    pub fn residual(&self) -> Result<Block> {
+        self.residual.to_block()
     }
 
     /// `Θ E V` if `mass`, else `Θ A V`.
@@ -132,10 +96,9 @@ impl Basis {
     /// `Θ B⊥` after the first `shifts` shifts.
     pub fn residual_sketch(&self, shifts: usize) -> Option<Mat<f64>> {
         if shifts == self.shifts.len() {
-            return Some(self.residual_sketches[1].clone());
+            return Some(self.residual.sketch.clone());
         }
-        let (mut sketch, m, mut first) =
-            (self.residual_sketches[0].clone(), self.residual.width, 0);
+        let (mut sketch, m, mut first) = (self.input_sketch.clone(), self.residual.width, 0);
         for shift in self.shifts.get(..shifts)? {
             let moved = self.sketch(true).subcols(first, m);
             zip!(&mut sketch, moved).for_each(|unzip!(b, ev)| *b += shift.gain() * *ev);
@@ -146,7 +109,9 @@ impl Basis {
 
     /// Frees the scratch space of the solves.
     pub fn release(&mut self) {
-        (self.workspace, self.next_residual) = Default::default();
+        (self.room, self.residual.next) = Default::default();
+        // That frees the solver's copy of the pencil. Failing to is harmless.
+        let _ = self.residual.arrange(None);
         if self.sketches[0].len() > SPACIOUS / 2 {
             // With so many columns, the temporaries between the blocks leave large holes.
             memory::give_back();
@@ -160,19 +125,13 @@ impl Basis {
 
     /// Takes a step, or a pair of steps. After an error the basis is as it was.
     pub fn advance(&mut self, shift: Shift, solver: &impl LinearSolver) -> Result<()> {
-        let (b, workspace) = (self.residual.view(), &mut self.workspace);
-        if !self.needs_refinement
-            && Pass::can_measure(shift, b.width)
-            && let Some(x) = solver.solve_unchecked(b, self.transposed, workspace)?
-        {
-            if let Ok(v) = self.in_real_form(shift, x)
-                && self.take_in(shift, v, !self.proven.contains(&shift))?
-            {
-                return Ok(());
-            }
-            self.needs_refinement = true;
-        }
-        let x = solver.solve(self.residual.view(), self.transposed, &mut self.workspace)?;
+        advance_all(vec![(self, shift, solver)])
+    }
+
+    /// The same by a solve that checks itself.
+    fn advance_with_care(&mut self, shift: Shift, solver: &impl LinearSolver) -> Result<()> {
+        self.residual.arrange(None)?;
+        let x = solver.solve(self.residual.view(), self.transposed, &mut self.room.solver)?;
         self.advance_with(shift, x)
     }
 
@@ -184,7 +143,12 @@ impl Basis {
 
     /// Adds the columns v of `shift`.
     pub fn append(&mut self, shift: Shift, v: Block) -> Result<()> {
-        self.take_in(shift, v, false).map(drop)
+        self.check_shape(shift, &v)?;
+        self.residual.arrange(None)?;
+        let matrix = self.pencil.rows(self.transposed);
+        let extension = Extension::given(matrix, shift, v, (&mut self.residual, &mut self.room))?;
+        self.take_in(shift, extension);
+        Ok(())
     }
 
     fn in_real_form(&self, shift: Shift, mut x: Block) -> Result<Block> {
@@ -193,12 +157,7 @@ impl Basis {
         let tasks = x.values.chunks_mut(share * x.width).collect();
         let are_in_range = threads::map(tasks, |rows: &mut [f64]| {
             let mut live = rows.chunks_mut(STRETCH * x.width).filter(|stretch| !is_zero(stretch));
-            live.all(|stretch| {
-                vectorized(
-                    #[inline(always)]
-                    || make_real(shift, stretch, x.width),
-                )
-            })
+            live.all(|stretch| make_real(shift, stretch, x.width))
         });
         if are_in_range.contains(&false) { Err(Error::Overflow) } else { Ok(x) }
     }
@@ -211,22 +170,9 @@ impl Basis {
         }
     }
 
-    /// With `checks`, it returns false and adds nothing unless v is as accurate as a solve must be.
-    fn take_in(&mut self, shift: Shift, v: Block, checks: bool) -> Result<bool> {
-        self.check_shape(shift, &v)?;
-        let (matrix, residual) = (self.pencil.rows(self.transposed), self.residual.view());
-        let reached = matrix.live_stretches(&v.values, v.width);
-        self.is_live.iter_mut().zip(reached).for_each(|(live, now)| *live |= now);
-        memory::scratch(&mut self.next_residual, residual.values.len(), "the residual factor")?;
-        let pass = Pass { matrix, shift, v: v.view(), residual, is_live: &self.is_live };
-        let Outcome { sketches: [av, ev, updated], backward_error } =
-            pass.run(&mut self.next_residual, checks);
-        if backward_error > REFINE_ABOVE {
-            return Ok(false);
-        }
-        if checks && backward_error < REFINE_ABOVE / 2.0 && !self.is_live.contains(&false) {
-            self.proven.push(shift);
-        }
+    fn take_in(&mut self, shift: Shift, extension: Extension) {
+        let Extension { v, sketches: [av, ev], .. } = extension;
+        self.residual.advance(shift, ev.as_ref());
         for (sketch, new) in self.sketches.iter_mut().zip([av, ev]) {
             if sketch.len() > SPACIOUS / 32 {
                 // Growing on the heap leaves holes as large as the sketch. Failing to is harmless.
@@ -234,48 +180,77 @@ impl Basis {
             }
             (0..new.ncols()).for_each(|j| sketch.extend_from_slice(new.col_as_slice(j)));
         }
-        std::mem::swap(&mut self.residual.values, &mut self.next_residual);
-        self.residual_sketches[1] = updated;
         self.columns.push(v);
         self.shifts.push(shift);
-        Ok(true)
     }
 }
 
-/// Turns rows of x into those of v: `g x`, or `g [Re x + δ Im x, √(1 + δ²) Im x]` with `δ = a/b` for a pair.
-/// Returns whether v is in range.
-#[inline(always)]
-fn make_real(shift: Shift, x: &mut [f64], width: usize) -> bool {
-    let gain = shift.gain();
-    if shift.is_pair() {
-        let (m, delta) = (width / 2, shift.value().re / shift.value().im);
-        let second_gain = gain * delta.hypot(1.0);
-        let mut second = vec![0.0; m];
-        for row in x.chunks_exact_mut(width) {
-            for j in 0..m {
-                let (re, im) = (row[2 * j], row[2 * j + 1]);
-                (row[j], second[j]) = (gain * (re + delta * im), second_gain * im);
-            }
-            (0..m).for_each(|j| row[m + j] = second[j]);
+/// Advances each basis by its shift, all at the same time. One that fails does not stop the others.
+pub fn advance_all<S: LinearSolver>(steps: Vec<(&mut Basis, Shift, &S)>) -> Result<()> {
+    let mut teams: Vec<Team<S>> = Vec::new();
+    for (basis, shift, solver) in steps {
+        let sweeps = !basis.needs_refinement && solver.can_substitute(&basis.pencil);
+        if sweeps {
+            basis.residual.arrange(solver.reordered()?.as_ref())?;
+        }
+        let team = Team { members: vec![basis], shift, solver, sweeps };
+        match teams.last_mut() {
+            Some(last) if last.can_share_with(&team) => last.members.extend(team.members),
+            _ => teams.push(team),
         }
     }
-    let gain = if shift.is_pair() { 1.0 } else { gain };
-    x.iter_mut().fold(true, |in_range, entry| {
-        *entry *= gain;
-        in_range & (entry.abs() <= LARGEST_ENTRY)
-    })
+    threads::map(teams, Team::advance).into_iter().collect()
 }
 
-/// `Θ x`
-pub fn sketch_of(x: Rows) -> Mat<f64> {
-    let mut out = Mat::zeros(sketch::height(x.rows), x.width);
-    for (first, width) in panels(x.width) {
-        with_lanes!(width, N => {
-            let [sums] = sketch::apply::<N, 1>((0..x.rows, x.rows), |_| true, #[inline(always)] |rows, [run]| {
-                rows.zip(run).for_each(|(row, out)| *out = load(x.values, row * x.width + first));
-            });
-            out.subcols_mut(first, N).copy_from(Mat::from_fn(sums.len(), N, |i, j| sums[i][j]));
-        });
+/// Bases that take a step by the same sweep.
+struct Team<'a, S> {
+    members: Vec<&'a mut Basis>,
+    shift: Shift,
+    solver: &'a S,
+    /// If not, it has one member, whose solve checks itself.
+    sweeps: bool,
+}
+
+impl<S: LinearSolver> Team<'_, S> {
+    /// Factors that need no ordering are too small to be worth it, and cannot share out a sweep.
+    fn can_share_with(&self, other: &Self) -> bool {
+        let (first, members) = (&self.members[0], self.members.iter().chain(&other.members));
+        (self.sweeps && other.sweeps && std::ptr::eq(self.solver, other.solver))
+            && (first.pencil.is_symmetric() && first.residual.reordered.is_some())
+            && fit_one_panel(members.map(|basis| basis.inputs()).sum(), self.shift)
     }
-    out
+
+    fn advance(mut self) -> Result<()> {
+        let (shift, solver) = (self.shift, self.solver);
+        if !self.sweeps {
+            return self.members[0].advance_with_care(shift, solver);
+        }
+        let measures = self.members.iter().any(|basis| !basis.proven.contains(&shift));
+        let extensions = self.sweep(measures)?;
+        let outcomes = self.members.into_iter().zip(extensions).map(|(basis, extension)| {
+            let error = extension.backward_error;
+            if error > REFINE_ABOVE {
+                drop(extension);
+                basis.needs_refinement = true;
+                return basis.advance_with_care(shift, solver);
+            }
+            if measures && error < REFINE_ABOVE / 2.0 && !extension.v.is_live.contains(&false) {
+                basis.proven.push(shift);
+            }
+            basis.take_in(shift, extension);
+            Ok(())
+        });
+        outcomes.collect::<Vec<_>>().into_iter().collect()
+    }
+
+    fn sweep(&mut self, measures: bool) -> Result<Vec<Extension>> {
+        let first = &self.members[0];
+        let (pencil, transposed) = (first.pencil.clone(), first.transposed);
+        let reordered = first.residual.reordered.clone();
+        let matrix = reordered.as_ref().map_or(&*pencil, |x| &x.pencil).rows(transposed);
+        let parts = self.members.iter_mut().map(|basis| (&mut basis.residual, &mut basis.room));
+        let (mut residuals, mut rooms): (Vec<_>, Vec<_>) = parts.unzip();
+        Sweeps { matrix, transposed, shift: self.shift, solver: self.solver, measures }
+            .run(&mut residuals, rooms[0])
+    }
 }

@@ -5,19 +5,35 @@ use faer::{Accum, Mat, MatMut, MatRef, Par};
 use std::ops::Range;
 use std::sync::Arc;
 use uadi_sparse::lanes::{MAX_LANES, add_scaled, load, panels};
-use uadi_sparse::{Block, Error, Result, Rows, threads, with_lanes};
+use uadi_sparse::support::STRETCH;
+use uadi_sparse::{Block, Error, Pages, Result, Rows, threads, with_lanes};
 
 /// A slab of rows with about this many entries stays in the second-level cache.
 const SLAB_ENTRIES: usize = 1 << 15;
 /// Sums over rows are split this many ways whatever the threads, so that rounding is repeatable.
 const PARTIAL_SUMS: usize = 16;
 
+/// The columns of one step, by rows.
+pub(crate) struct Stored {
+    pub values: Pages,
+    pub width: usize,
+    /// For each stretch of rows, whether it may be nonzero. The others are best not even read,
+    /// since they may have no pages yet.
+    pub is_live: Vec<bool>,
+}
+
+impl Stored {
+    fn is_zero(&self, rows: Range<usize>) -> bool {
+        !self.is_live[rows.start / STRETCH..rows.end.div_ceil(STRETCH)].contains(&true)
+    }
+}
+
 #[derive(Clone)]
 pub struct Columns {
     rows: usize,
     /// The leading columns that have been freed. They still count.
     forgotten: usize,
-    blocks: Vec<Arc<Block>>,
+    blocks: Vec<Arc<Stored>>,
 }
 
 impl Columns {
@@ -25,7 +41,7 @@ impl Columns {
         Self { rows, forgotten: 0, blocks: Vec::new() }
     }
 
-    pub(crate) fn push(&mut self, block: Block) {
+    pub(crate) fn push(&mut self, block: Stored) {
         self.blocks.push(Arc::new(block));
     }
 
@@ -48,7 +64,7 @@ impl Columns {
     }
 
     /// `columns` in panels: (block, first column in it, first column in `columns`, width).
-    fn panels(&self, columns: &Range<usize>) -> Vec<(&Block, usize, usize, usize)> {
+    fn panels(&self, columns: &Range<usize>) -> Vec<(&Stored, usize, usize, usize)> {
         let (mut found, mut start) = (Vec::new(), self.forgotten);
         for block in &self.blocks {
             let (from, to) = (columns.start.max(start), columns.end.min(start + block.width));
@@ -60,9 +76,12 @@ impl Columns {
         found
     }
 
-    /// Writes `V[first_row.., columns]` into `out`, by rows.
+    /// Writes `V[first_row.., columns]` into `out`, which is zero, by rows.
     fn gather(&self, first_row: usize, columns: &Range<usize>, out: &mut [f64]) {
         for (block, source, target, width) in self.panels(columns) {
+            if block.is_zero(first_row..first_row + out.len() / columns.len()) {
+                continue;
+            }
             let values = &block.values[first_row * block.width + source..];
             with_lanes!(width, N => for (i, row) in out.chunks_exact_mut(columns.len()).enumerate() {
                 row[target..target + N].copy_from_slice(&load::<N>(values, i * block.width));
@@ -70,7 +89,7 @@ impl Columns {
         }
     }
 
-    /// Calls `work` with consecutive slabs of `V[rows, columns]`, and the first row of each.
+    /// Calls `work` with the nonzero slabs of `V[rows, columns]`, and the first row of each.
     fn for_each_slab(
         &self,
         rows: Range<usize>,
@@ -81,8 +100,15 @@ impl Columns {
         let mut buffer = vec![0.0; height.min(rows.len()) * columns.len()];
         for first in rows.clone().step_by(height) {
             let count = height.min(rows.end - first);
+            if panels.iter().all(|(block, ..)| block.is_zero(first..first + count)) {
+                continue;
+            }
             // By columns: a narrow block would fill only part of each cache line of a row.
             for &(block, source, target, width) in &panels {
+                if block.is_zero(first..first + count) {
+                    buffer[target * count..][..width * count].fill(0.0);
+                    continue;
+                }
                 let values = &block.values[first * block.width..][..count * block.width];
                 for lane in 0..width {
                     let column = &mut buffer[(target + lane) * count..][..count];
@@ -163,14 +189,20 @@ impl Columns {
         out: &mut Mat<f64>,
     ) {
         for (block, source, target, width) in self.panels(columns) {
+            let values = &*block.values;
+            let stretches =
+                rows.clone().step_by(STRETCH).map(|top| top..rows.end.min(top + STRETCH));
+            let live: Vec<_> = stretches.filter(|rows| !block.is_zero(rows.clone())).collect();
             for j in (0..x.width).step_by(2) {
                 let pair = [j, (j + 1).min(x.width - 1)];
                 with_lanes!(width, N => {
                     let mut sums = [[0.0; N]; 2];
-                    for row in rows.clone() {
-                        let v = load(&block.values, row * block.width + source);
-                        add_scaled(&mut sums[0], x.values[row * x.width + pair[0]], &v);
-                        add_scaled(&mut sums[1], x.values[row * x.width + pair[1]], &v);
+                    for stretch in &live {
+                        for row in stretch.clone() {
+                            let v = load(values, row * block.width + source);
+                            add_scaled(&mut sums[0], x.values[row * x.width + pair[0]], &v);
+                            add_scaled(&mut sums[1], x.values[row * x.width + pair[1]], &v);
+                        }
                     }
                     for (j, sum) in pair.into_iter().zip(sums) {
                         (0..N).for_each(|lane| out[(j, target + lane)] = sum[lane]);

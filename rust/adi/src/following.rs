@@ -30,7 +30,7 @@ impl Follower<'_> {
     fn absorb(&mut self, basis: &Basis) -> Result<Vec<Mat<f64>>> {
         let misfit = || Error::Input("the outputs do not fit the weights and the basis".into());
         let ((m, r), mut first, mut inputs) = (self.root.shape(), 0, Vec::new());
-        if (m, r) != (basis.residual().width, self.recursion.inputs()) {
+        if (m, r) != (basis.inputs(), self.recursion.inputs()) {
             return Err(misfit());
         }
         while first < self.outputs.ncols() {

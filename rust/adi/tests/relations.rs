@@ -5,7 +5,10 @@ use faer::{Mat, MatRef};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use uadi_adi::{Basis, Indefinite, LinearSolver, Recursion, Shift, generator};
-use uadi_sparse::{Analysis, Block, Csc, Factorization, Pencil, Precision, Rows, Workspace, c64};
+use uadi_sparse::{
+    Analysis, Block, Csc, Factorization, InPlace, Pencil, Precision, Reordered, Rows, Workspace,
+    c64,
+};
 
 const N: usize = 12;
 const M: usize = 2;
@@ -65,15 +68,23 @@ impl LinearSolver for Faulty<'_> {
         self.factors.solve(b, false, transposed, space)
     }
 
-    fn solve_unchecked(
+    fn can_substitute(&self, pencil: &Arc<Pencil>) -> bool {
+        self.factors.can_substitute(pencil)
+    }
+
+    fn reordered(&self) -> uadi_sparse::Result<Option<Arc<Reordered>>> {
+        self.factors.reordered()
+    }
+
+    fn substitute(
         &self,
-        b: Rows,
+        InPlace { values, largest, is_live }: InPlace,
         transposed: bool,
         space: &mut Workspace,
-    ) -> uadi_sparse::Result<Option<Block>> {
-        let mut x = self.factors.solve(b, false, transposed, space)?;
-        *x.values.last_mut().unwrap() += self.fault;
-        Ok(Some(x))
+    ) -> uadi_sparse::Result<()> {
+        self.factors.substitute(InPlace { values, largest, is_live }, transposed, space)?;
+        *values.last_mut().unwrap() += self.fault;
+        Ok(())
     }
 }
 
@@ -112,7 +123,7 @@ fn run_with_fault(transposed: bool, faulty: Option<usize>) -> (Run, usize) {
         e,
         b,
         v,
-        residual: dense(basis.residual()),
+        residual: dense(basis.residual().unwrap().view()),
         s: with_identity(&s),
         l: with_identity(&l),
     };

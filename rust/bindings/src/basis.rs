@@ -1,12 +1,10 @@
 //! The basis of one side.
 
-use crate::boundary::{
-    InputError, Matrix, MatrixIn, compute, from_block, from_small, raise, rows, small,
-};
+use crate::boundary::{InputError, Matrix, MatrixIn, compute, from_block, from_small, rows, small};
 use crate::solver::{Factorization, Pencil};
 use pyo3::prelude::*;
 use uadi_adi::{self as adi, Shift};
-use uadi_sparse::{Error, c64, threads};
+use uadi_sparse::{Error, c64};
 
 const NEW_COLUMNS: &str = "the next block of the basis";
 
@@ -60,7 +58,7 @@ impl Basis {
     }
 
     fn residual_factor<'py>(&self, py: Python<'py>) -> PyResult<Matrix<'py>> {
-        Ok(from_block(py, self.0.residual().to_block("a residual factor").map_err(raise)?))
+        Ok(from_block(py, compute(py, 1, || self.0.residual())?))
     }
 
     fn residual_sketch<'py>(&self, py: Python<'py>, shifts: usize) -> PyResult<Matrix<'py>> {
@@ -153,9 +151,8 @@ pub fn advance(
     let steps = steps.iter_mut().map(|(basis, shift, solver)| (&mut basis.0, *shift, &solver.0));
     let steps: Vec<_> = steps.collect();
     compute(py, threads, || {
-        let outcomes =
-            threads::map(steps, |(basis, shift, solver)| basis.advance(Shift::new(shift)?, solver));
-        outcomes.into_iter().collect()
+        let checked = steps.into_iter().map(|(basis, shift, x)| Ok((basis, Shift::new(shift)?, x)));
+        adi::advance_all(checked.collect::<Result<_, Error>>()?)
     })
 }
 

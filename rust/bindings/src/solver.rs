@@ -40,6 +40,18 @@ impl Pencil {
         self.0.is_symmetric()
     }
 
+    fn row_sizes<'py>(&self, py: Python<'py>, threads: usize) -> PyResult<Matrix<'py>> {
+        Ok(from_block(py, compute(py, threads, || self.0.rows(false).sizes())?))
+    }
+
+    /// The largest ratio between two rows, or two columns, of A or of E.
+    fn spread(&self, py: Python<'_>, threads: usize) -> PyResult<f64> {
+        let of = |transposed: bool| self.0.rows(transposed).spread();
+        compute(py, threads, || {
+            Ok(if self.0.is_symmetric() { of(false) } else { of(false).max(of(true)) })
+        })
+    }
+
     fn multiply<'py>(
         &self,
         py: Python<'py>,

@@ -3,7 +3,7 @@
 use crate::multifrontal::{Multifrontal, Scratch};
 use crate::simplicial::Simplicial;
 use crate::sweep::{Factors, Triangular};
-use crate::{Error, Pencil, Result, memory, ordering};
+use crate::{Error, Pages, Pencil, Reordered, Result, memory, ordering};
 use std::sync::{Arc, Mutex};
 
 /// Dense fronts pay once the columns of L are this long, on average over its entries.
@@ -20,11 +20,12 @@ pub struct Analysis {
     pub(crate) layout: Arc<Layout>,
     operations: f64,
     spare: Arc<Mutex<Spare>>,
+    reordered: Mutex<Option<Arc<Reordered>>>,
 }
 
 #[derive(Default)]
 struct Spare {
-    factors: Vec<f64>,
+    factors: Pages,
     fronts: Scratch,
 }
 
@@ -51,7 +52,8 @@ impl Analysis {
                 (tree.operations(), Layout::Multifrontal(Multifrontal::new(pattern, &tree)))
             }
         };
-        Ok(Self { pencil, layout: Arc::new(layout), operations, spare: Arc::default() })
+        let (spare, reordered) = Default::default();
+        Ok(Self { pencil, layout: Arc::new(layout), operations, spare, reordered })
     }
 
     /// The same ordering and memory, for other values on the same pattern.
@@ -60,11 +62,28 @@ impl Analysis {
             return Err(Error::Input("the pencil does not have the analysed pattern".into()));
         }
         let (layout, spare) = (self.layout.clone(), self.spare.clone());
-        Ok(Self { pencil, layout, operations: self.operations, spare })
+        Ok(Self { pencil, layout, operations: self.operations, spare, reordered: Mutex::default() })
     }
 
     pub fn pencil(&self) -> &Arc<Pencil> {
         &self.pencil
+    }
+
+    /// The pencil in the order of the pivots; `None` if that is its own.
+    pub fn reordered(&self) -> Result<Option<Arc<Reordered>>> {
+        let order = match &*self.layout {
+            Layout::Simplicial(layout) => layout.order(),
+            Layout::Multifrontal(layout) => layout.order(),
+        };
+        let Some(order) = order else { return Ok(None) };
+        if let Some(known) = self.reordered.try_lock().ok().and_then(|known| known.clone()) {
+            return Ok(Some(known));
+        }
+        let made = Arc::new(Reordered::new(&self.pencil, order)?);
+        if let Ok(mut known) = self.reordered.try_lock() {
+            *known = Some(made.clone());
+        }
+        Ok(Some(made))
     }
 
     /// 1 for a symmetric pencil, which needs no U, and 2 otherwise.
@@ -90,10 +109,13 @@ impl Analysis {
         self.operations * self.triangles() as f64
     }
 
-    /// Frees the memory kept for the next factorization.
+    /// Frees the memory kept for further factorizations and sweeps.
     pub fn release(&self) {
         if let Ok(mut spare) = self.spare.try_lock() {
             *spare = Spare::default();
+        }
+        if let Ok(mut reordered) = self.reordered.try_lock() {
+            *reordered = None;
         }
     }
 
@@ -106,11 +128,12 @@ impl Analysis {
         // Never wait for the lock: its holder may be a thread that a fork left behind.
         let taken = self.spare.try_lock().map(|mut spare| std::mem::take(&mut *spare));
         let Spare { factors: mut values, mut fronts } = taken.unwrap_or_default();
-        if values.len() != len {
+        // Real and complex shifts often alternate, and fresh pages cost as much as filling them.
+        if !(len..=2 * len).contains(&values.len()) {
             drop(values);
-            values = memory::zeros_to_fill(len, "the factorization")?;
+            values = Pages::dense(len, "the factorization")?;
         }
-        let outcome = eliminate(&mut values, &mut fronts);
+        let outcome = eliminate(&mut values[..len], &mut fronts);
         if let Ok(mut spare) = self.spare.try_lock() {
             spare.fronts = fronts;
         }
@@ -136,7 +159,7 @@ impl Analysis {
 /// The memory of one factorization, which goes back to the analysis for the next.
 pub(crate) struct Stored {
     pub analysis: Arc<Analysis>,
-    pub values: Vec<f64>,
+    pub values: Pages,
 }
 
 impl Drop for Stored {

@@ -3,7 +3,8 @@
 use crate::lanes::{MAX_LANES, add_scaled, padded, rough_reciprocal, track_largest};
 use crate::panel::Panel;
 use crate::scalar::Double;
-use crate::support::STRETCH;
+use crate::simd::Simd;
+use crate::support::{STRETCH, live_stretches};
 use crate::{PencilRows, Result, threads, with_lanes};
 use std::ops::Range;
 
@@ -28,16 +29,16 @@ impl<T: Double> Equation<'_, T> {
     /// Infinite if x is not finite. Stores `b − M x` in `residual`, if given.
     pub fn error(self, x: &[f64], residual: Option<&mut [f64]>) -> f64 {
         let Self { matrix, b, width, .. } = self;
-        let (n, is_live) = (b.block.rows, matrix.live_stretches(x, width));
+        let (n, is_live) = (b.block.rows, matrix.reach(&live_stretches(x, width)));
         let share = matrix.rows_per_task();
         let mut residuals = residual.map(|values| values.chunks_mut(share * width));
         let task = |first: usize| {
             (first..n.min(first + share), residuals.as_mut().and_then(Iterator::next))
         };
         let found = threads::map((0..n).step_by(share).map(task).collect(), |(rows, residual)| {
-            with_lanes!(width, N => {
+            with_lanes!(width, [1 2 3 4 5 6 7 8], N, simd => {
                 let residual = residual.map(|values| values.as_chunks_mut().0);
-                kernel::<T, N>(self, x.as_chunks().0, (rows, &is_live), residual)
+                kernel::<T, N>(simd, self, x.as_chunks().0, (rows, &is_live), residual)
             })
         });
         let mut largest = Largest::default();
@@ -83,6 +84,7 @@ type Largest = [[[f64; MAX_LANES]; 2]; 2];
 /// For some rows, of which `residual` holds only these. `None` if x is not finite.
 #[inline(always)]
 fn kernel<T: Double, const N: usize>(
+    simd: impl Simd,
     Equation { matrix, shift, b, .. }: Equation<T>,
     x: &[[f64; N]],
     (rows, is_live): (Range<usize>, &[bool]),
@@ -103,8 +105,8 @@ fn kernel<T: Double, const N: usize>(
             let (mut size, mut row_norm) = (r.map(f64::abs), 0.0);
             for (column, [a, e]) in matrix.row(row) {
                 let entry = shift.shifted(a, e);
-                (-entry).add_product(&mut r, &x[column]);
-                add_scaled(&mut size, entry.size(), &x[column].map(f64::abs));
+                (-entry).add_product(simd, &mut r, &x[column]);
+                simd.add_scaled(&mut size, entry.size(), &x[column].map(f64::abs));
                 row_norm += entry.size();
             }
             let weight = rough_reciprocal(row_norm);

@@ -1,4 +1,6 @@
-use crate::{Result, memory};
+use crate::lanes::{load, panels, prefetch_row};
+use crate::panel::ROWS_AHEAD;
+use crate::{Result, memory, threads, with_lanes};
 use faer::{MatMut, MatRef};
 
 /// A tall matrix, stored by rows so that one sweep serves all its columns.
@@ -42,6 +44,38 @@ impl Block {
 impl<'a> Rows<'a> {
     pub fn matrix(self) -> MatRef<'a, f64> {
         MatRef::from_row_major_slice(self.values, self.rows, self.width)
+    }
+
+    /// Fills `out` with the rows at `indices`, on all threads.
+    pub fn gather(self, indices: &[u32], out: &mut [f64]) {
+        const ROWS_PER_TASK: usize = 8192;
+        let parts = out.chunks_mut(ROWS_PER_TASK * self.width).zip(indices.chunks(ROWS_PER_TASK));
+        threads::map(parts.collect(), |(part, indices): (&mut [f64], &[u32])| {
+            for (first, count) in panels(self.width) {
+                self.gather_columns((indices, first), (part, self.width, first), count);
+            }
+        });
+    }
+
+    /// The same for `count` ≤ `MAX_LANES` columns from `from` on, into a block given as (values,
+    /// width, first column). Indices beyond its rows are only fetched ahead.
+    pub fn gather_columns(
+        self,
+        (indices, from): (&[u32], usize),
+        (target, width, to): (&mut [f64], usize, usize),
+        count: usize,
+    ) {
+        with_lanes!(count, N => for (i, row) in target.chunks_exact_mut(width).enumerate() {
+            prefetch_row::<N>(self.values, (self.width, from), indices, i + ROWS_AHEAD);
+            let entries = load::<N>(self.values, indices[i] as usize * self.width + from);
+            row[to..][..N].copy_from_slice(&entries);
+        });
+    }
+
+    pub fn gathered(self, indices: &[u32], purpose: &'static str) -> Result<Block> {
+        let mut block = Block::zeros(indices.len(), self.width, purpose)?;
+        self.gather(indices, &mut block.values);
+        Ok(block)
     }
 
     pub fn to_block(self, purpose: &'static str) -> Result<Block> {

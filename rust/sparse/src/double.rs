@@ -5,9 +5,9 @@ use crate::backward_error::{ACCEPTABLE, Equation, REFINE_ABOVE};
 use crate::numeric::Numeric;
 use crate::panel::Panel;
 use crate::pivoted::Pivoted;
-use crate::scalar::Double;
+use crate::scalar::{Double, smallest_size};
 use crate::sweep::{Sweep, Triangular};
-use crate::{Analysis, Error, Method, Result, Rows, Workspace, memory};
+use crate::{Analysis, Error, InPlace, Method, Result, Rows, Workspace, memory};
 use std::sync::{Arc, OnceLock};
 
 /// A backward error that stays above this with the pivoted LU means that the matrix is singular.
@@ -32,13 +32,13 @@ impl<T: Double> InDouble<T> {
                 let [a, e] = lines[usize::from(by_columns)].values[position];
                 shift.shifted(a, e)
             };
-            match &*analysis.layout {
+            smallest_reciprocal = match &*analysis.layout {
                 Layout::Simplicial(layout) => layout.factor(pencil, shift, out)?,
-                Layout::Multifrontal(layout) => layout.factor(entry, out, fronts)?,
-            }
-            let smaller = |least: f64, size: f64| if size < least { size } else { least };
-            let sizes = values[..pencil.n()].iter().map(|pivot| pivot.size());
-            smallest_reciprocal = sizes.fold(f64::MAX, smaller);
+                Layout::Multifrontal(layout) => {
+                    layout.factor(entry, out, fronts)?;
+                    smallest_size(&values[..pencil.n()]).ok_or(Error::Singular)?
+                }
+            };
             Ok(())
         });
         let factors = match stored {
@@ -69,6 +69,19 @@ impl<T: Double> InDouble<T> {
         let values = bytemuck::cast_slice(&factors.values);
         let [pivots, lower, upper] = self.analysis.finished_in(values, transposed);
         Sweep { layout, lower, upper, pivots, smallest_reciprocal: self.smallest_reciprocal }
+    }
+
+    /// One sweep, whose error is not measured.
+    pub fn substitute(&self, x: InPlace, transposed: bool, space: &mut Workspace) -> Result<()> {
+        let factors = self.factors.as_ref().ok_or(Error::Singular)?;
+        match &*self.analysis.layout {
+            Layout::Simplicial(layout) => {
+                self.sweep(layout, factors, transposed).solve_in_place(x, space)
+            }
+            Layout::Multifrontal(layout) => {
+                self.sweep(layout, factors, transposed).solve_in_place(x, space)
+            }
+        }
     }
 
     /// Solves with `invert` and refines while that halves the backward error, which it returns.
@@ -121,10 +134,9 @@ impl<T: Double> Numeric for InDouble<T> {
         width: usize,
         transposed: bool,
         workspace: &mut Workspace,
-        is_checked: bool,
     ) -> Result<()> {
         if let (Some(factors), None) = (&self.factors, self.pivoted.get()) {
-            let mut sweep = |b: Panel, x: &mut [f64]| match &*self.analysis.layout {
+            let sweep = |b: Panel, x: &mut [f64]| match &*self.analysis.layout {
                 Layout::Simplicial(layout) => {
                     self.sweep(layout, factors, transposed).solve(b, x, width, workspace)
                 }
@@ -132,9 +144,6 @@ impl<T: Double> Numeric for InDouble<T> {
                     self.sweep(layout, factors, transposed).solve(b, x, width, workspace)
                 }
             };
-            if !is_checked {
-                return sweep(b, x);
-            }
             if self.refined(b, x, width, transposed, sweep)? <= ACCEPTABLE {
                 return Ok(());
             }

@@ -5,7 +5,7 @@ use crate::lanes::panels;
 use crate::numeric::{Method, Numeric};
 use crate::panel::Panel;
 use crate::single::InSingle;
-use crate::{Analysis, Block, Error, Result, Rows, Workspace, c64, memory};
+use crate::{Analysis, Block, Error, InPlace, Result, Rows, Workspace, c64};
 use std::sync::Arc;
 
 /// That of the factors. Solutions always have double precision.
@@ -19,7 +19,7 @@ pub enum Precision {
 
 /// `M = A + σE`, factored.
 pub struct Factorization {
-    n: usize,
+    analysis: Arc<Analysis>,
     typed: Typed,
 }
 
@@ -42,7 +42,7 @@ impl Analysis {
             (Precision::Single, true) => Typed::RealSingle(InSingle::new(self, shift.re)?),
             (Precision::Single, false) => Typed::ComplexSingle(InSingle::new(self, shift)?),
         };
-        Ok(Factorization { n: self.pencil().n(), typed })
+        Ok(Factorization { analysis: self.clone(), typed })
     }
 }
 
@@ -70,6 +70,24 @@ impl Factorization {
         self.numeric().has_negative_pivots()
     }
 
+    pub fn analysis(&self) -> &Analysis {
+        &self.analysis
+    }
+
+    /// Whether one sweep is expected to solve to full accuracy.
+    pub fn is_direct(&self) -> bool {
+        matches!(self.method(), Method::Simplicial | Method::Multifrontal)
+    }
+
+    /// `x ← M⁻¹ x` or `M⁻' x` by one sweep, whose error the caller must measure. x is complex if M is.
+    pub fn substitute(&self, x: InPlace, transposed: bool, work: &mut Workspace) -> Result<()> {
+        match &self.typed {
+            Typed::Real(factors) => factors.substitute(x, transposed, work),
+            Typed::Complex(factors) => factors.substitute(x, transposed, work),
+            Typed::RealSingle(_) | Typed::ComplexSingle(_) => Err(Error::Imprecise),
+        }
+    }
+
     /// `M⁻¹ b`, or `M⁻' b` without conjugation. The result is complex if M or b is.
     pub fn solve(
         &self,
@@ -78,42 +96,21 @@ impl Factorization {
         transposed: bool,
         work: &mut Workspace,
     ) -> Result<Block> {
-        self.by_panels((b, b_is_complex), transposed, work, true)
-    }
-
-    /// The same for a real b, by one sweep whose error the caller must measure. `None` for factors
-    /// that need refinement in any case.
-    pub fn solve_unchecked(
-        &self,
-        b: Rows,
-        transposed: bool,
-        work: &mut Workspace,
-    ) -> Result<Option<Block>> {
-        let is_direct = matches!(self.method(), Method::Simplicial | Method::Multifrontal);
-        is_direct.then(|| self.by_panels((b, false), transposed, work, false)).transpose()
-    }
-
-    fn by_panels(
-        &self,
-        (b, b_is_complex): (Rows, bool),
-        transposed: bool,
-        work: &mut Workspace,
-        is_checked: bool,
-    ) -> Result<Block> {
-        let (n, numeric, widen) = (self.n, self.numeric(), self.is_complex() && !b_is_complex);
+        let (n, numeric, widen) =
+            (self.analysis.pencil().n(), self.numeric(), self.is_complex() && !b_is_complex);
         if b.rows != n {
             return Err(Error::Input(format!("the right-hand side has {} rows, not {n}", b.rows)));
         }
         let total = if widen { 2 * b.width } else { b.width };
         let mut x = Block::zeros(n, total, "the solution of a sparse system")?;
-        let mut buffer = Vec::new();
+        let mut buffer = Workspace::default();
         for (first, width) in panels(total) {
             let panel = Panel { block: b, first, widen };
             if width == total {
-                numeric.solve_panel(panel, &mut x.values, width, transposed, work, is_checked)?;
+                numeric.solve_panel(panel, &mut x.values, width, transposed, work)?;
             } else {
-                let part = memory::scratch(&mut buffer, n * width, "a solve")?;
-                numeric.solve_panel(panel, part, width, transposed, work, is_checked)?;
+                let part = buffer.room(n * width)?;
+                numeric.solve_panel(panel, part, width, transposed, work)?;
                 for (row, solved) in x.values.chunks_exact_mut(total).zip(part.chunks_exact(width))
                 {
                     row[first..first + width].copy_from_slice(solved);

@@ -37,13 +37,23 @@ pub fn panels(width: usize) -> impl Iterator<Item = (usize, usize)> {
 }
 
 /// Evaluates `$body` with the constant `$n` set to `$width`, which is one of the listed values,
-/// compiled for the best vector instructions that this processor has.
+/// compiled for the best vector instructions that this processor has. A name after `$n` is
+/// given their [`Simd`](crate::simd::Simd).
 ///
 /// Only code inlined into `$body` gets them, hence `#[inline(always)]` on every kernel.
 #[macro_export]
 macro_rules! with_lanes {
     ($width:expr, $n:ident => $body:expr) => {
         $crate::with_lanes!($width, [1 2 3 4 5 6 7 8], $n => $body)
+    };
+    ($width:expr, [$($value:literal)*], $n:ident, $simd:ident => $body:expr) => {
+        match $width {
+            $($value => {
+                const $n: usize = $value;
+                $crate::with_simd!($simd => $body)
+            })*
+            other => unreachable!("no kernel for {other} lanes"),
+        }
     };
     ($width:expr, [$($value:literal)*], $n:ident => $body:expr) => {
         match $width {
@@ -68,24 +78,47 @@ pub fn load<const N: usize>(values: &[f64], start: usize) -> [f64; N] {
     values[start..start + N].try_into().expect("the slice has N entries")
 }
 
-/// The same, with zeros beyond the end of `values`.
-#[inline(always)]
-pub(crate) fn load_padded<const N: usize>(values: &[f64], start: usize) -> [f64; N] {
-    #[cold]
-    fn at_the_end<const N: usize>(rest: &[f64]) -> [f64; N] {
-        std::array::from_fn(|lane| rest.get(lane).copied().unwrap_or(0.0))
-    }
-    if N <= 1 || start < (values.len() + 1).saturating_sub(N) {
-        load(values, start)
-    } else {
-        at_the_end(&values[start..])
-    }
-}
-
 /// `lanes`, followed by zeros.
 #[inline(always)]
 pub(crate) fn padded<const N: usize>(lanes: [f64; N]) -> [f64; MAX_LANES] {
     std::array::from_fn(|lane| if lane < N { lanes[lane] } else { 0.0 })
+}
+
+/// Copies `count` ≤ `MAX_LANES` columns between blocks, each given as (values, width, first column).
+pub fn copy_columns(
+    (source, from_width, from): (&[f64], usize, usize),
+    (target, to_width, to): (&mut [f64], usize, usize),
+    count: usize,
+) {
+    if from_width == count && to_width == count {
+        let len = source.len().min(target.len());
+        return target[..len].copy_from_slice(&source[..len]);
+    }
+    with_lanes!(count, N => {
+        assert!(from <= from_width && to <= to_width);
+        for (source, target) in source.chunks_exact(from_width).zip(target.chunks_exact_mut(to_width)) {
+            target[to..][..N].copy_from_slice(&source[from..][..N]);
+        }
+    });
+}
+
+/// The largest size in each lane of rows that have 1, 2, 4 or 8.
+pub fn largest_in_lanes(values: &[f64], lanes: usize) -> [f64; MAX_LANES] {
+    let (groups, rest) = values.as_chunks::<{ 2 * MAX_LANES }>();
+    let by_group = vectorized(
+        #[inline(always)]
+        || {
+            let mut by_group = [0.0; 2 * MAX_LANES];
+            groups.iter().for_each(|group| track_largest(&mut by_group, group));
+            by_group
+        },
+    );
+    let mut largest = [0.0f64; MAX_LANES];
+    for (index, value) in by_group.iter().chain(rest).enumerate() {
+        let lane = index & (lanes - 1);
+        largest[lane] = largest[lane].max(value.abs());
+    }
+    largest
 }
 
 /// `y += a x`. A processor without fused multiply-add emulates it, slowly but to the same bits.

@@ -2,7 +2,7 @@
 //!
 //! A [`Pencil`] holds A and E on one symmetric pattern. An [`Analysis`] orders it once, and each
 //! [`Factorization`] is `L D U'` without row exchanges. A solve measures its backward error,
-//! refines, and turns to a fully pivoted LU when that is not enough; `solve_unchecked` leaves the
+//! refines, and turns to a fully pivoted LU when that is not enough; `substitute` leaves the
 //! measuring to its caller. Factors in single [`Precision`] reach the same backward error by
 //! refinement, or say that they cannot.
 
@@ -21,12 +21,15 @@ mod multifrontal;
 mod numeric;
 mod ordering;
 mod packing;
+mod pages;
 mod panel;
 mod pattern;
 mod pencil;
 mod pivoted;
 mod pool;
+mod reordered;
 mod scalar;
+pub mod simd;
 mod simplicial;
 mod single;
 pub mod support;
@@ -41,5 +44,7 @@ pub use error::{Error, Result};
 pub use factorization::{Factorization, Precision};
 pub use num_complex::Complex64 as c64;
 pub use numeric::Method;
+pub use pages::Pages;
 pub use pencil::{Pencil, PencilRows};
-pub use sweep::Workspace;
+pub use reordered::Reordered;
+pub use sweep::{InPlace, Workspace};

@@ -3,14 +3,10 @@
 use crate::{Error, Result, limits, threads};
 use bytemuck::Zeroable;
 use rayon::prelude::*;
-use std::ops::Range;
 use std::path::Path;
 
 /// Below this size, asking the system how much is free costs more than the allocation.
 const WORTH_ASKING: usize = 32 << 20;
-/// Blocks of these sizes come from the allocator's heap, and it clears them on one thread, page
-/// faults and all. Larger ones come from the system, which clears a page when it is first written.
-const CLEARED_SLOWLY: Range<usize> = 4 << 20..32 << 20;
 
 /// Fails unless `bytes` could be allocated and written now.
 pub fn require(bytes: usize, purpose: &'static str) -> Result<()> {
@@ -29,15 +25,6 @@ pub fn zeros<T: Zeroable>(len: usize, purpose: &'static str) -> Result<Vec<T>> {
         .ok_or(Error::Memory { purpose, bytes })?;
     prefer_huge_pages(&mut values);
     Ok(values)
-}
-
-/// `len` zeros that will all be written over, so that the threads may as well share their clearing.
-pub(crate) fn zeros_to_fill(len: usize, purpose: &'static str) -> Result<Vec<f64>> {
-    let bytes = len.saturating_mul(size_of::<f64>());
-    if threads::count() == 1 || !CLEARED_SLOWLY.contains(&bytes) {
-        return zeros(len, purpose);
-    }
-    from_fn(len, purpose, |_| 0.0)
 }
 
 /// `value(0)` to `value(len − 1)`. The threads share the work, and with it the page faults.
@@ -59,19 +46,6 @@ pub(crate) fn from_fn<T: Send>(
     Ok(values)
 }
 
-/// The first `len` entries of `buffer`, with arbitrary contents; allocates only to grow it.
-pub fn scratch<'a, T: Zeroable>(
-    buffer: &'a mut Vec<T>,
-    len: usize,
-    purpose: &'static str,
-) -> Result<&'a mut [T]> {
-    if buffer.len() < len {
-        *buffer = Vec::new();
-        *buffer = zeros(len, purpose)?;
-    }
-    Ok(&mut buffer[..len])
-}
-
 /// Returns the free parts of the allocator's heap to the system.
 pub fn give_back() {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
@@ -82,16 +56,16 @@ pub fn give_back() {
 }
 
 /// Linux grants more than it has, so a successful allocation proves nothing there.
-fn fits(bytes: usize) -> bool {
+pub(crate) fn fits(bytes: usize) -> bool {
     bytes < WORTH_ASKING || limits::available(Path::new("/")).is_none_or(|free| bytes <= free)
 }
 
 /// Faulting a large array in by 4 KiB pages takes longer than computing its contents.
 #[cfg(target_os = "linux")]
-fn prefer_huge_pages<T>(values: &mut [T]) {
+pub(crate) fn prefer_huge_pages<T>(values: &mut [T]) {
     const PAGE: usize = 4096;
     let bytes = size_of_val(values);
-    if bytes >= 4 << 20 {
+    if bytes >= 2 << 20 {
         let start = values.as_mut_ptr().cast::<u8>();
         let skip = start.align_offset(PAGE);
         // SAFETY: the range lies inside `values`, and this advice changes no contents.
@@ -100,4 +74,4 @@ fn prefer_huge_pages<T>(values: &mut [T]) {
 }
 
 #[cfg(not(target_os = "linux"))]
-fn prefer_huge_pages<T>(_: &mut [T]) {}
+pub(crate) fn prefer_huge_pages<T>(_: &mut [T]) {}

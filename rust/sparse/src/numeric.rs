@@ -21,8 +21,7 @@ pub(crate) trait Numeric {
     /// negative definite.
     fn has_negative_pivots(&self) -> bool;
 
-    /// `x ← M⁻¹ b` or `M⁻' b`, for rows of `width` ≤ `MAX_LANES` numbers. Unless it `is_checked`,
-    /// it may leave out the backward error and refinement.
+    /// `x ← M⁻¹ b` or `M⁻' b`, for rows of `width` ≤ `MAX_LANES` numbers.
     fn solve_panel(
         &self,
         b: Panel,
@@ -30,6 +29,5 @@ pub(crate) trait Numeric {
         width: usize,
         transposed: bool,
         workspace: &mut Workspace,
-        is_checked: bool,
     ) -> Result<()>;
 }

@@ -1,10 +1,9 @@
 use crate::entries::{Csc, Entries};
-use crate::lanes::{
-    MAX_LANES, add_scaled, load, load_padded, panels, prefetch, prefetch_row, vectorized,
-};
+use crate::lanes::{MAX_LANES, add_scaled, load, panels, prefetch, prefetch_row, vectorized};
 use crate::pattern::Pattern;
+use crate::simd::Simd;
 use crate::support::{Reach, STRETCH};
-use crate::{Block, Error, Result, Rows, threads, with_lanes};
+use crate::{Block, Error, Result, Rows, memory, threads, with_lanes};
 use std::ops::Range;
 
 /// A product fetches the rows of x this many entries before it needs them.
@@ -53,9 +52,9 @@ impl<'a> PencilRows<'a> {
         (self.starts.len() - 1).div_ceil(tasks).max(1).next_multiple_of(STRETCH)
     }
 
-    /// For each stretch of rows, whether a product with x, of `width` numbers a row, can be nonzero.
-    pub fn live_stretches(self, x: &[f64], width: usize) -> Vec<bool> {
-        self.reach.of(x, width)
+    /// For each stretch of rows, whether a product with x can be nonzero, given where x can be.
+    pub fn reach(self, is_live: &[bool]) -> Vec<bool> {
+        self.reach.of(is_live)
     }
 
     /// Fetches the rows of x that later rows of the pencil will need. An unstructured mesh
@@ -69,26 +68,24 @@ impl<'a> PencilRows<'a> {
         }
     }
 
-    /// For each of `rows`, and P columns of x from `first` on: `A x` and `E x`; and if it `MEASURES`,
-    /// `(|A| + rate |E|) |x|` and the row's own sum of those magnitudes. Lanes beyond x's own columns
-    /// get arbitrary values.
+    /// For each of `rows`: `A x` and `E x`; and if it `MEASURES`, `(|A| + rate |E|) |x|` and the row's
+    /// own sum of those magnitudes.
     #[inline(always)]
     pub fn products<const P: usize, const MEASURES: bool>(
         self,
-        rows: Range<usize>,
-        (x, first): (Rows, usize),
+        simd: impl Simd,
+        (rows, x): (Range<usize>, &[[f64; P]]),
         rate: f64,
         [ax, ex, sizes, norms]: [&mut [[f64; P]]; 4],
     ) {
-        let (values, width) = (&x.values[first..], x.width);
         let starts = &self.starts[rows.start..=rows.end];
         let (from, to) = (starts[0] as usize, starts[rows.len()] as usize);
         let (indices, entries) = (&self.indices[from..to], &self.values[from..to]);
         let targets = ax.iter_mut().zip(ex).zip(sizes.iter_mut().zip(norms));
         let magnitude = |[a, e]: [f64; 2]| rate.mul_add(e.abs(), a.abs());
-        if entries.len() == rows.len() && width == P {
+        if entries.len() == rows.len() {
             // The rows are diagonal, as in modal form, and this loop vectorises across them.
-            let terms = entries.iter().zip(&values.as_chunks::<P>().0[rows]);
+            let terms = entries.iter().zip(&x[rows]);
             for ((&entry, row), ((ax, ex), (size, norm))) in terms.zip(targets) {
                 for lane in 0..P {
                     (ax[lane], ex[lane]) = (entry[0] * row[lane], entry[1] * row[lane]);
@@ -105,15 +102,14 @@ impl<'a> PencilRows<'a> {
             let end = (end as usize - from).min(indices.len());
             while position < end {
                 if P > 4 {
-                    prefetch(values, (later[position] as usize * width) as isize);
-                    prefetch(values, (later[position] as usize * width + P - 1) as isize);
+                    prefetch(x, later[position] as isize);
                 }
-                let entry = entries[position];
-                let row = load_padded::<P>(values, indices[position] as usize * width);
-                add_scaled(&mut sums[0], entry[0], &row);
-                add_scaled(&mut sums[1], entry[1], &row);
+                let (entry, mut row) = (entries[position], x[indices[position] as usize]);
+                simd.add_scaled(&mut sums[0], entry[0], &row);
+                simd.add_scaled(&mut sums[1], entry[1], &row);
                 if MEASURES {
-                    add_scaled(&mut sums[2], magnitude(entry), &row.map(f64::abs));
+                    (0..P).for_each(|lane| row[lane] = row[lane].abs());
+                    simd.add_scaled(&mut sums[2], magnitude(entry), &row);
                     row_norm += magnitude(entry);
                 }
                 position += 1;
@@ -123,6 +119,41 @@ impl<'a> PencilRows<'a> {
                 (*size, *norm) = (sums[2], [row_norm; P]);
             }
         }
+    }
+
+    #[inline(always)]
+    fn size(self, row: usize) -> [f64; 2] {
+        let entries = self.values[self.span(row)].iter();
+        entries.fold([0.0; 2], |sums, [a, e]| [sums[0] + a.abs(), sums[1] + e.abs()])
+    }
+
+    /// For each row, the sum of its magnitudes in A, and that in E.
+    pub fn sizes(self) -> Result<Block> {
+        let rows = self.starts.len() - 1;
+        let sizes = memory::from_fn(rows, "the sizes of rows", |row| self.size(row))?;
+        Ok(Block { values: sizes.into_flattened(), rows, width: 2 })
+    }
+
+    /// The largest ratio between those sums for two nonzero rows, of A or of E.
+    pub fn spread(self) -> f64 {
+        let (n, share) = (self.starts.len() - 1, self.rows_per_task());
+        let none = [(f64::INFINITY, 0.0f64); 2];
+        let ranges = threads::map((0..n).step_by(share).collect(), |top: usize| {
+            let mut ranges = none;
+            for row in top..n.min(top + share) {
+                for (size, (least, most)) in self.size(row).into_iter().zip(&mut ranges) {
+                    *least = if size > 0.0 && size < *least { size } else { *least };
+                    *most = if size > *most { size } else { *most };
+                }
+            }
+            ranges
+        });
+        let ratio = |kind: usize| {
+            let parts = ranges.iter().map(|part| part[kind]);
+            let (least, most) = parts.fold(none[0], |x, y| (x.0.min(y.0), x.1.max(y.1)));
+            most / least
+        };
+        ratio(0).max(ratio(1)).max(1.0)
     }
 
     /// `E x` if `mass`, else `A x`.
@@ -173,6 +204,26 @@ impl Pencil {
     pub fn new(n: usize, a: Csc, e: Option<Csc>) -> Result<Self> {
         let (Entries { pattern, values: by_columns }, by_rows) = Entries::symmetric_union(n, a, e)?;
         Ok(Self { reach: Reach::new(&pattern), pattern, by_columns, by_rows })
+    }
+
+    /// With rows and columns in this `order`, whose inverse is `position`. The entries of a row
+    /// keep their sequence, so products are rounded alike; but it is not fit to be factored.
+    pub(crate) fn permuted(&self, order: &[u32], position: &[u32]) -> Result<Self> {
+        const PURPOSE: &str = "the pencil in the order of its pivots";
+        let (mut starts, mut sources) = (vec![0], memory::zeros::<u32>(self.entries(), PURPOSE)?);
+        let mut end = 0;
+        for &row in order {
+            for source in self.pattern.span(row as usize) {
+                (sources[end], end) = (source as u32, end + 1);
+            }
+            starts.push(end as u32);
+        }
+        let moved =
+            |values: &Vec<_>| memory::from_fn(end, PURPOSE, |i| values[sources[i] as usize]);
+        let column = |i: usize| position[self.pattern.indices[sources[i] as usize] as usize];
+        let pattern = Pattern { starts, indices: memory::from_fn(end, PURPOSE, column)? };
+        let (by_columns, by_rows) = (moved(&self.by_columns)?, self.by_rows.as_ref().map(moved));
+        Ok(Self { reach: Reach::new(&pattern), pattern, by_columns, by_rows: by_rows.transpose()? })
     }
 
     pub fn n(&self) -> usize {

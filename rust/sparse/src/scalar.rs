@@ -1,4 +1,5 @@
 use crate::lanes::{Real, add_scaled, times_j};
+use crate::simd::Simd;
 use num_complex::{Complex, Complex32 as c32, Complex64 as c64};
 use num_traits::{Float, One, Zero};
 use std::ops::{Add, AddAssign, Mul, MulAssign, Neg, Sub, SubAssign};
@@ -52,12 +53,34 @@ pub(crate) trait Scalar:
 
     /// `y += self · x` on a row of a block.
     #[inline(always)]
-    fn add_product<const N: usize>(self, y: &mut Row<Self, N>, x: &Row<Self, N>) {
+    fn add_product<const N: usize>(self, simd: impl Simd, y: &mut Row<Self, N>, x: &Row<Self, N>) {
         let (re, im) = self.parts();
-        add_scaled(y, re, x);
+        simd.add_scaled(y, re, x);
         if Self::COMPLEX {
-            add_scaled(y, im, &times_j(x));
+            simd.add_scaled(y, im, &simd.plus_times_j([Zero::zero(); N], x));
         }
+    }
+
+    /// `y += Σ weights[c] · x[c]` on rows of a block.
+    #[inline(always)]
+    fn add_combination<const N: usize, const C: usize>(
+        simd: impl Simd,
+        y: &mut Row<Self, N>,
+        weights: &[Self; C],
+        x: &[Row<Self, N>; C],
+    ) {
+        let (mut sum, mut by_im) = (*y, [Zero::zero(); N]);
+        for c in 0..C {
+            let (re, im) = weights[c].parts();
+            simd.add_scaled(&mut sum, re, &x[c]);
+            if Self::COMPLEX {
+                simd.add_scaled(&mut by_im, im, &x[c]);
+            }
+        }
+        if Self::COMPLEX {
+            sum = simd.plus_times_j(sum, &by_im);
+        }
+        *y = sum;
     }
 
     /// `self · x` on a row of a block.
@@ -95,6 +118,16 @@ pub(crate) trait Double: Scalar<Part = f64> {
         let (re, im) = self.parts();
         Scalar::from_parts(re as f32, im as f32)
     }
+}
+
+/// `None` if any is not finite.
+#[inline(always)]
+pub(crate) fn smallest_size<T: Double>(values: &[T]) -> Option<f64> {
+    // The bits of sizes are ordered as the sizes are, with NaN last, and integers vectorise.
+    let bits = values.iter().map(|value| value.size().abs().to_bits() as i64);
+    let [least, most] = bits.fold([i64::MAX, 0], |[least, most], x| [least.min(x), most.max(x)]);
+    let [least, most] = [least, most].map(|bits| f64::from_bits(bits as u64));
+    most.is_finite().then_some(least.min(f64::MAX))
 }
 
 impl Double for f64 {

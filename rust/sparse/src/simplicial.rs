@@ -1,9 +1,10 @@
 //! `L D U'` column by column, for factors so sparse that dense fronts would be all overhead.
 
 use crate::etree::{NONE, inverse};
-use crate::lanes::flushed;
+use crate::lanes::{flushed, vectorized};
 use crate::pattern::Pattern;
-use crate::scalar::{Double, Row, Scalar};
+use crate::scalar::{Double, Row, Scalar, smallest_size};
+use crate::simd::Portable;
 use crate::support::{STRETCH, is_zero};
 use crate::sweep::{Factors, Triangular};
 use crate::{Error, Pencil, Result, threads};
@@ -88,7 +89,19 @@ impl Simplicial {
         self.starts[columns.start] == self.starts[columns.end]
     }
 
-    pub fn factor<T: Double>(&self, pencil: &Pencil, shift: T, out: Factors<T>) -> Result<()> {
+    /// Whether each of these columns has one entry, in the next row, as in a tridiagonal matrix.
+    #[inline(always)]
+    fn is_chain(&self, columns: Range<usize>) -> bool {
+        let starts = &self.starts[columns.start..=columns.end];
+        let rows = &self.rows[starts[0] as usize..starts[columns.len()] as usize];
+        let counts_up = |values: &[u32], from: u32| {
+            (from..).zip(values).fold(true, |so_far, (wanted, &value)| so_far & (value == wanted))
+        };
+        counts_up(starts, starts[0]) && counts_up(rows, columns.start as u32 + 1)
+    }
+
+    /// Returns the smallest entry of `|D⁻¹|`.
+    pub fn factor<T: Double>(&self, pencil: &Pencil, shift: T, out: Factors<T>) -> Result<f64> {
         self.factor_parts(pencil, shift, &self.parts, out)
     }
 
@@ -98,13 +111,12 @@ impl Simplicial {
         shift: T,
         parts: &[Range<usize>],
         out: Factors<T>,
-    ) -> Result<()> {
+    ) -> Result<f64> {
         if parts.len() < 2 {
-            return self.factor_part(
-                pencil,
-                shift,
-                parts.first().map_or(0, |part| part.start),
-                out,
+            let first = parts.first().map_or(0, |part| part.start);
+            return vectorized(
+                #[inline(always)]
+                || self.factor_part(pencil, shift, first, out),
             );
         }
         let (early, late) = parts.split_at(parts.len() / 2);
@@ -119,65 +131,104 @@ impl Simplicial {
             || self.factor_parts(pencil, shift, early, early_out),
             || self.factor_parts(pencil, shift, late, late_out),
         );
-        outcomes.0.and(outcomes.1)
+        Ok(outcomes.0?.min(outcomes.1?))
     }
 
     /// Right-looking elimination of the part that begins at the column `first`: each pivot updates
     /// the columns that its own rows name.
+    #[inline(always)]
     fn factor_part<T: Double>(
         &self,
         pencil: &Pencil,
         shift: T,
         first: usize,
         out: Factors<T>,
-    ) -> Result<()> {
+    ) -> Result<f64> {
         let Factors { pivots, lower, mut upper } = out;
         let offset = self.starts[first] as usize;
         let (rows, sources) = (&self.rows[offset..], &self.sources[offset..]);
-        let start = |column: usize| self.starts[first + column] as usize - offset;
-        let assemble = |target: &mut [T], sources: &[u32], transposed: bool| {
-            let values = pencil.rows(transposed).values;
-            for (entry, &source) in target.iter_mut().zip(sources) {
-                let [a, e] = values.get(source as usize).copied().unwrap_or_default();
-                *entry = shift.shifted(a, e);
-            }
+        let (starts, diagonal) = (&self.starts[first..], &self.diagonal[first..]);
+        let start = |column: usize| starts[column] as usize - offset;
+        let [by_rows, by_columns] = [false, true].map(|transposed| pencil.rows(transposed).values);
+        let entry = |values: &[[f64; 2]], source: u32| {
+            let [a, e] = values.get(source as usize).copied().unwrap_or_default();
+            shift.shifted(a, e)
         };
-        assemble(pivots, &self.diagonal[first..], true);
-        assemble(lower, sources, true);
-        if let Some(upper) = &mut upper {
-            assemble(upper, sources, false);
-        }
+        let assemble =
+            |column: usize, pivots: &mut [T], lower: &mut [T], upper: &mut Option<&mut [T]>| {
+                pivots[column] = entry(by_columns, diagonal[column]);
+                for place in start(column)..start(column + 1) {
+                    lower[place] = entry(by_columns, sources[place]);
+                    if let Some(upper) = upper {
+                        upper[place] = entry(by_rows, sources[place]);
+                    }
+                }
+            };
 
-        for column in 0..pivots.len() {
-            let reciprocal = pivots[column].inverse();
-            if !reciprocal.size().is_finite() {
-                return Err(Error::Singular);
-            }
-            pivots[column] = reciprocal;
-            let span = start(column)..start(column + 1);
-            for entry in span.clone() {
-                let row = rows[entry] as usize - first;
-                let l = (lower[entry] * reciprocal).flushed();
-                let unscaled_u = upper.as_ref().map_or(lower[entry], |upper| upper[entry]);
-                let u = (unscaled_u * reciprocal).flushed();
-                pivots[row] -= l * unscaled_u;
-                let mut target = start(row);
-                for later in entry + 1..span.end {
-                    while rows[target] != rows[later] {
-                        target += 1;
-                    }
-                    lower[target] -= lower[later] * u;
+        // A column is assembled just before it is first needed, so that waiting for memory overlaps
+        // with waiting for the division.
+        let (mut assembled, mut smallest) = (0, f64::MAX);
+        for top in (0..pivots.len()).step_by(STRETCH) {
+            let columns = top..pivots.len().min(top + STRETCH);
+            if assembled == top && start(top) == start(columns.end) {
+                // These columns are diagonal, as in modal form.
+                let (own, sources) = (&mut pivots[columns.clone()], &diagonal[columns.clone()]);
+                own.iter_mut().zip(sources).for_each(|(x, &source)| *x = entry(by_columns, source));
+                own.iter_mut().for_each(|pivot| *pivot = pivot.inverse());
+                assembled = columns.end;
+            } else if assembled <= top + 1 && self.is_chain(first + top..first + columns.end) {
+                // Each pivot changes only the next, which can then stay in a register.
+                let links = start(top)..start(columns.end);
+                let mut pivot =
+                    if assembled > top { pivots[top] } else { entry(by_columns, diagonal[top]) };
+                for (column, place) in columns.clone().zip(links) {
+                    let (reciprocal, below) = (pivot.inverse(), entry(by_columns, sources[place]));
+                    let (l, mut beside) = ((below * reciprocal).flushed(), below);
                     if let Some(upper) = &mut upper {
-                        upper[target] -= upper[later] * l;
+                        beside = entry(by_rows, sources[place]);
+                        upper[place] = (beside * reciprocal).flushed();
+                    }
+                    (pivots[column], lower[place]) = (reciprocal, l);
+                    pivot = entry(by_columns, diagonal[column + 1]) - l * beside;
+                }
+                assemble(columns.end, pivots, lower, &mut upper);
+                (pivots[columns.end], assembled) = (pivot, columns.end + 1);
+            } else {
+                for column in columns.clone() {
+                    let span = start(column)..start(column + 1);
+                    let last = rows[span.clone()].last().map_or(column, |&x| x as usize - first);
+                    while assembled <= last {
+                        assemble(assembled, pivots, lower, &mut upper);
+                        assembled += 1;
+                    }
+                    let reciprocal = pivots[column].inverse();
+                    pivots[column] = reciprocal;
+                    for place in span.clone() {
+                        let row = rows[place] as usize - first;
+                        let l = (lower[place] * reciprocal).flushed();
+                        let unscaled_u = upper.as_ref().map_or(lower[place], |upper| upper[place]);
+                        let u = (unscaled_u * reciprocal).flushed();
+                        pivots[row] -= l * unscaled_u;
+                        let mut target = start(row);
+                        for later in place + 1..span.end {
+                            while rows[target] != rows[later] {
+                                target += 1;
+                            }
+                            lower[target] -= lower[later] * u;
+                            if let Some(upper) = &mut upper {
+                                upper[target] -= upper[later] * l;
+                            }
+                        }
+                        lower[place] = l;
+                        if let Some(upper) = &mut upper {
+                            upper[place] = u;
+                        }
                     }
                 }
-                lower[entry] = l;
-                if let Some(upper) = &mut upper {
-                    upper[entry] = u;
-                }
             }
+            smallest = smallest.min(smallest_size(&pivots[columns]).ok_or(Error::Singular)?);
         }
-        Ok(())
+        Ok(smallest)
     }
 
     /// Floating-point operations of a real symmetric factorization.
@@ -203,20 +254,29 @@ impl Triangular for Simplicial {
     fn forward<T: Scalar, const N: usize>(
         &self,
         lower: &[T],
-        x: &mut [Row<T, N>],
+        (x, is_live): (&mut [Row<T, N>], &mut [bool]),
         _: &mut [Row<T, N>],
         floor: &Row<T, N>,
     ) {
-        for first in (0..x.len()).step_by(STRETCH) {
-            let columns = first..x.len().min(first + STRETCH);
-            if self.is_diagonal(&columns) || is_zero(x[columns.clone()].as_flattened()) {
+        // Earlier columns have changed no row from this one on.
+        let mut reached = 0;
+        for (stretch, (&end, is_live)) in self.stretch_ends.iter().zip(is_live).enumerate() {
+            let columns = stretch * STRETCH..x.len().min((stretch + 1) * STRETCH);
+            *is_live = (*is_live || columns.start < reached)
+                && !is_zero(x[columns.clone()].as_flattened());
+            if !*is_live || self.is_diagonal(&columns) {
                 continue;
             }
+            reached = reached.max(end);
             for column in columns {
                 let known = flushed(x[column], floor);
                 x[column] = known;
                 for entry in self.span(column) {
-                    (-lower[entry]).add_product(&mut x[self.rows[entry] as usize], &known);
+                    (-lower[entry]).add_product(
+                        Portable,
+                        &mut x[self.rows[entry] as usize],
+                        &known,
+                    );
                 }
             }
         }
@@ -225,9 +285,8 @@ impl Triangular for Simplicial {
     #[inline(always)]
     fn backward<T: Scalar, const N: usize>(
         &self,
-        upper: &[T],
-        pivots: &[T],
-        x: &mut [Row<T, N>],
+        (upper, pivots): (&[T], &[T]),
+        (x, is_live): (&mut [Row<T, N>], &mut [bool]),
         _: &mut [Row<T, N>],
         floor: &Row<T, N>,
     ) {
@@ -235,7 +294,7 @@ impl Triangular for Simplicial {
         let mut zero_until = x.len();
         for (stretch, &end) in self.stretch_ends.iter().enumerate().rev() {
             let columns = stretch * STRETCH..x.len().min((stretch + 1) * STRETCH);
-            if end <= zero_until && is_zero(x[columns.clone()].as_flattened()) {
+            if end <= zero_until && !is_live[stretch] {
                 continue;
             }
             if self.is_diagonal(&columns) {
@@ -246,12 +305,17 @@ impl Triangular for Simplicial {
                 for column in columns.clone().rev() {
                     let mut sum = pivots[column].product(&x[column]);
                     for entry in self.span(column) {
-                        (-upper[entry]).add_product(&mut sum, &x[self.rows[entry] as usize]);
+                        (-upper[entry]).add_product(
+                            Portable,
+                            &mut sum,
+                            &x[self.rows[entry] as usize],
+                        );
                     }
                     x[column] = flushed(sum, floor);
                 }
             }
-            if !is_zero(x[columns.clone()].as_flattened()) {
+            is_live[stretch] = !is_zero(x[columns.clone()].as_flattened());
+            if is_live[stretch] {
                 zero_until = columns.start;
             }
         }

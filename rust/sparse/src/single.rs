@@ -5,7 +5,7 @@
 
 use crate::analysis::{Layout, Stored};
 use crate::backward_error::{ACCEPTABLE, Equation};
-use crate::lanes::{MAX_LANES, Real};
+use crate::lanes::{MAX_LANES, Real, load, padded, track_largest};
 use crate::multifrontal::Multifrontal;
 use crate::numeric::Numeric;
 use crate::panel::Panel;
@@ -79,39 +79,44 @@ impl<T: Double> InSingle<T> {
 
         let sizes = column_sizes::<T>(r, width, scales);
         let reciprocals = sizes.map(f64::recip);
-        work.fill(0.0);
-        for (row, target) in rows().zip(work.chunks_exact_mut(lanes)) {
-            for (lane, value) in r[row * width..][..width].iter().enumerate() {
-                target[lane] = ((value * scales[row] * reciprocals[lane]) as f32).flushed();
+        with_lanes!(width, W => for (row, target) in rows().zip(work.chunks_exact_mut(lanes_for(W))) {
+            let values = load::<W>(r, row * W);
+            for lane in 0..W {
+                target[lane] = ((values[lane] * scales[row] * reciprocals[lane]) as f32).flushed();
             }
-        }
+            target[W..].fill(0.0);
+        });
         with_lanes!(lanes, [4 8], N => {
             let (work, scratch) = (work.as_chunks_mut::<N>().0, scratch.as_chunks_mut().0);
-            layout.forward(lower, work, scratch, &[f32::NEGLIGIBLE; N]);
-            layout.backward(upper, pivots, work, scratch, &[f32::NEGLIGIBLE; N]);
+            layout.forward(lower, (work, &mut []), scratch, &[f32::NEGLIGIBLE; N]);
+            layout.backward((upper, pivots), (work, &mut []), scratch, &[f32::NEGLIGIBLE; N]);
         });
-        for (row, solved) in rows().zip(work.chunks_exact(lanes)) {
-            for (lane, value) in x[row * width..][..width].iter_mut().enumerate() {
-                *value += f64::from(solved[lane]) * sizes[lane] * scales[row];
+        with_lanes!(width, W => for (row, solved) in rows().zip(work.chunks_exact(lanes_for(W))) {
+            let (target, scale) = (&mut x.as_chunks_mut::<W>().0[row], scales[row]);
+            for lane in 0..W {
+                target[lane] += f64::from(solved[lane]) * sizes[lane] * scale;
             }
-        }
+        });
         Ok(())
     }
 }
 
 /// Rows narrower than the narrowest vector would be no quicker.
+#[inline(always)]
 fn lanes_for(width: usize) -> usize {
     width.next_power_of_two().max(4)
 }
 
 /// The size of each column of `S r`, for each of its lanes. None is zero.
 fn column_sizes<T: Double>(r: &[f64], width: usize, scales: &[f64]) -> [f64; MAX_LANES] {
-    let mut sizes = [f64::MIN_POSITIVE; MAX_LANES];
-    for (row, scale) in r.chunks_exact(width).zip(scales) {
-        for (size, value) in sizes.iter_mut().zip(row) {
-            *size = size.max(value.abs() * scale);
+    let largest = with_lanes!(width, W => {
+        let mut largest = [0.0; W];
+        for (row, scale) in r.as_chunks::<W>().0.iter().zip(scales) {
+            track_largest(&mut largest, &std::array::from_fn(|lane| row[lane] * scale));
         }
-    }
+        padded(largest)
+    });
+    let mut sizes = largest.map(|size| size.max(f64::MIN_POSITIVE));
     for parts in sizes.chunks_mut(T::PARTS) {
         parts.fill(parts.iter().sum());
     }
@@ -136,7 +141,6 @@ impl<T: Double> Numeric for InSingle<T> {
         width: usize,
         transposed: bool,
         workspace: &mut Workspace,
-        _: bool,
     ) -> Result<()> {
         let matrix = self.stored.analysis.pencil().rows(transposed);
         let rows = b.block.rows + fronts(&self.stored.analysis)?.scratch_rows();

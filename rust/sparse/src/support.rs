@@ -15,6 +15,11 @@ pub fn is_zero<R: Real>(values: &[R]) -> bool {
     values.chunks(32).all(|few| few.iter().fold(0, |bits, value| bits | value.bits()) << 1 == 0)
 }
 
+/// For each stretch of x, of `width` numbers a row, whether it is nonzero.
+pub fn live_stretches(x: &[f64], width: usize) -> Vec<bool> {
+    x.chunks(STRETCH * width).map(|rows| !is_zero(rows)).collect()
+}
+
 /// For each stretch of a pattern's rows, the stretches from the first to the last that it refers to.
 #[derive(Debug)]
 pub(crate) struct Reach(Vec<Range<usize>>);
@@ -30,11 +35,11 @@ impl Reach {
         Self((0..pattern.n()).step_by(STRETCH).map(of_stretch).collect())
     }
 
-    /// For each stretch, whether a product with x, of `width` numbers a row, can be nonzero there.
-    pub fn of(&self, x: &[f64], width: usize) -> Vec<bool> {
+    /// For each stretch, whether a product with x can be nonzero there, given where x can be.
+    pub fn of(&self, is_live: &[bool]) -> Vec<bool> {
         let mut live_before = vec![0];
-        for stretch in x.chunks(STRETCH * width) {
-            live_before.push(live_before[live_before.len() - 1] + usize::from(!is_zero(stretch)));
+        for &is_live in is_live {
+            live_before.push(live_before[live_before.len() - 1] + usize::from(is_live));
         }
         self.0.iter().map(|reach| live_before[reach.end] > live_before[reach.start]).collect()
     }

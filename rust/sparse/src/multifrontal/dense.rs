@@ -1,10 +1,10 @@
-//! The dense work inside one front.
+//! The dense work inside one large front.
 
+use super::below::{Below, Corner, NARROW, finish_column, halfway, subtract_columns};
 use super::product::{Product, SPLIT_ABOVE};
-use super::strip::{Corner, NARROW, Strip, finish_column, halfway, scale, subtract_columns};
 use crate::lanes::vectorized;
 use crate::scalar::Scalar;
-use crate::{Error, Result, threads};
+use crate::{Error, Result};
 use faer::reborrow::*;
 use faer::{Accum, MatMut, MatRef};
 use num_traits::Float;
@@ -32,18 +32,6 @@ impl<T: Scalar> Panels<'_, T> {
         let update = MatMut::from_column_major_slice_mut(update, r, r);
         let product = Product { accumulate: Accum::Replace, lower_only: self.symmetric };
         product.subtract(update, below(self.lower), below(self.upper));
-        if !self.symmetric {
-            threads::by_columns(self.upper, 0..k, &|part, columns| {
-                vectorized(
-                    #[inline(always)]
-                    || {
-                        for (j, column) in columns.zip(part.chunks_exact_mut(self.height)) {
-                            scale(&mut column[j + 1..], self.pivots[j]);
-                        }
-                    },
-                );
-            });
-        }
         Ok(())
     }
 
@@ -95,7 +83,7 @@ impl<T: Scalar> Panels<'_, T> {
         };
         let ((l, lower), (u, upper)) = (split(self.lower), split(self.upper));
         let corner = Corner { l, u, pivots: &self.pivots[first..end], symmetric: self.symmetric };
-        Strip { lower, upper }.eliminate(corner);
+        Below { lower, upper }.eliminate(corner);
     }
 
     #[inline(always)]

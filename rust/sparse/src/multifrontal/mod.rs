@@ -1,15 +1,17 @@
 //! Multifrontal `L D U'` on the symmetric pattern, with subtrees and large fronts in parallel.
 //!
-//! A front has `k` pivots and `r` further rows. Its part of L is a column-major `(k + r) × k`
-//! panel, as is its part of U, and it hands an `r × r` update to its parent.
+//! A front has `k` pivots and `r` further rows. Its part of L is a `(k + r) × k` trapezoid, as is
+//! its part of U, and it hands an `r × r` update to its parent.
 
+mod below;
 mod buffers;
 mod dense;
 mod extend_add;
 mod numeric;
 mod parts;
 mod product;
-mod strip;
+mod small;
+mod strips;
 mod substitution;
 mod symbolic;
 
@@ -30,6 +32,8 @@ pub(crate) struct Multifrontal {
     /// The entries of the pencil on and below each pivot: (row in the front, position in the pencil).
     entries: Vec<(u32, u32)>,
     stored_entries: usize,
+    /// The entries of scratch that small fronts need: two stacks and a strip.
+    for_small_fronts: [usize; 3],
     /// The fronts as the substitutions take them.
     whole: Part,
 }
@@ -47,6 +51,8 @@ struct Front {
     first_descendant: usize,
     /// Estimated cost of its subtree.
     subtree_work: f64,
+    /// `None` unless it is small.
+    seat: Option<small::Seat>,
 }
 
 impl Front {
@@ -57,6 +63,6 @@ impl Front {
 
     #[inline(always)]
     fn panel(&self) -> Range<usize> {
-        self.offset..self.offset + self.height() * self.pivots.len()
+        self.offset..self.offset + strips::entries(self.pivots.len(), self.height())
     }
 }

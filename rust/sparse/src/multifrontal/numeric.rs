@@ -3,10 +3,12 @@
 use super::buffers::{Buffer, Buffers};
 use super::dense::Panels;
 use super::extend_add::Update;
-use super::{Front, Multifrontal};
+use super::small::{self, Seat, Square};
+use super::{Front, Multifrontal, strips};
 use crate::scalar::Scalar;
+use crate::simd::Simd;
 use crate::sweep::Factors;
-use crate::{Result, threads};
+use crate::{Result, threads, with_simd};
 use std::marker::PhantomData;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -16,6 +18,8 @@ use std::sync::{PoisonError, RwLock};
 const TASKS_PER_THREAD: f64 = 8.0;
 /// Less work than this is done before a second thread would wake.
 const SMALLEST_TASK: f64 = 2e6;
+/// So many entries of any type fill a cache line.
+const ALIGNMENT: usize = 16;
 
 /// A slice that several threads write, each in ranges of its own.
 struct Shared<'a, T>(*mut T, usize, PhantomData<&'a mut [T]>);
@@ -45,6 +49,21 @@ pub(crate) struct Scratch {
     slots: Vec<Slot>,
     /// The fronts whose subtrees are one task each.
     tasks: Vec<usize>,
+    /// A subtree with more work than this is split into tasks.
+    limit: f64,
+}
+
+impl Scratch {
+    #[inline(always)]
+    fn is_split(&self, front: &Front) -> bool {
+        front.subtree_work > self.limit && !front.children.is_empty()
+    }
+
+    /// Whether the updates of this front's small children wait for it on their task's stack.
+    #[inline(always)]
+    fn takes_from_stack(&self, front: &Front) -> bool {
+        front.seat.is_some() && !self.is_split(front)
+    }
 }
 
 #[derive(Default)]
@@ -89,18 +108,17 @@ impl Multifrontal {
     fn divide_work(&self, scratch: &mut Scratch) {
         let roots = self.fronts.iter().filter(|front| front.parent.is_none());
         let total: f64 = roots.map(|front| front.subtree_work).sum();
-        let limit = match threads::count() {
+        scratch.limit = match threads::count() {
             1 => f64::INFINITY,
             count => SMALLEST_TASK.max(total / (TASKS_PER_THREAD * count as f64)),
         };
-        let is_split = |front: &Front| front.subtree_work > limit && !front.children.is_empty();
         scratch.buffers.prepare();
         scratch.slots.resize_with(self.fronts.len(), Slot::default);
         scratch.tasks.clear();
         for (index, front) in self.fronts.iter().enumerate() {
-            if is_split(front) {
+            if scratch.is_split(front) {
                 *scratch.slots[index].children_left.get_mut() = front.children.len();
-            } else if front.parent.is_none_or(|parent| is_split(&self.fronts[parent])) {
+            } else if front.parent.is_none_or(|parent| scratch.is_split(&self.fronts[parent])) {
                 scratch.tasks.push(index);
             }
         }
@@ -109,40 +127,111 @@ impl Multifrontal {
 
 impl<T: Scalar, M: Fn(usize, usize, bool) -> T + Sync> Walk<'_, T, M> {
     fn subtree_and_above(&self, mut root: usize) -> Result<()> {
-        let fronts = &self.layout.fronts;
-        (fronts[root].first_descendant..=root).try_for_each(|front| self.eliminate(front))?;
+        let (fronts, sizes) = (&self.layout.fronts, self.layout.for_small_fronts);
+        let mut buffer = self.scratch.buffers.take::<T>(sizes.iter().sum::<usize>() + ALIGNMENT)?;
+        let room = buffer.values_mut::<T>();
+        let skip = room.as_ptr().align_offset(64).min(ALIGNMENT);
+        let room = &mut room[skip..];
+        (fronts[root].first_descendant..=root).try_for_each(|front| self.eliminate(front, room))?;
         while let Some(parent) = fronts[root].parent {
             if self.scratch.slots[parent].children_left.fetch_sub(1, Ordering::AcqRel) > 1 {
                 break;
             }
-            self.eliminate(parent)?;
+            self.eliminate(parent, room)?;
             root = parent;
         }
+        self.scratch.buffers.put_back(buffer);
         Ok(())
     }
 
     /// Uses up the updates of the front's children, and leaves its own.
-    fn eliminate(&self, index: usize) -> Result<()> {
-        let (front, Scratch { buffers, slots, .. }) = (&self.layout.fronts[index], self.scratch);
-        let symmetric = self.upper.is_none();
+    fn eliminate(&self, index: usize, room: &mut [T]) -> Result<()> {
+        let front = &self.layout.fronts[index];
         // SAFETY: the pivots and panels of different fronts are disjoint. Each front is in one
         // task's subtree, or is entered only by the task that counts its children down to zero.
-        let (pivots, lower, upper) = unsafe {
-            let upper = self.upper.as_ref().map(|upper| upper.claim(front.panel()));
-            (self.pivots.claim(front.pivots.clone()), self.lower.claim(front.panel()), upper)
-        };
-        let (k, height) = (pivots.len(), front.height());
-        let mut stand_in = None;
-        let upper = match upper {
-            Some(upper) => {
-                threads::by_columns(upper, 0..k, &|part, columns| {
-                    self.assemble(front, part, columns.clone(), false);
-                    self.for_children(front, |update| update.add_rows(part, columns.clone()));
-                });
-                upper
+        let out = unsafe {
+            Factors {
+                pivots: self.pivots.claim(front.pivots.clone()),
+                lower: self.lower.claim(front.panel()),
+                upper: self.upper.as_ref().map(|upper| upper.claim(front.panel())),
             }
-            None => stand_in.insert(buffers.take::<T>(lower.len())?).values_mut(),
         };
+        let update = match front.seat {
+            None => Some(self.eliminate_large(front, out)?),
+            Some(seat) => with_simd!(simd => self.eliminate_small(simd, front, seat, out, room))?,
+        };
+        match (update, front.parent) {
+            (Some(update), Some(_)) => drop(self.scratch.slots[index].replace(update)),
+            (Some(update), None) => self.scratch.buffers.put_back(update),
+            (None, _) => {}
+        }
+        Ok(())
+    }
+
+    /// Returns its update, unless that can stay on the stack.
+    #[inline(always)]
+    fn eliminate_small(
+        &self,
+        simd: impl Simd,
+        front: &Front,
+        seat: Seat,
+        out: Factors<T>,
+        room: &mut [T],
+    ) -> Result<Option<Buffer>> {
+        let Multifrontal { fronts, in_parent, for_small_fronts: sizes, .. } = self.layout;
+        let (Scratch { buffers, slots, .. }, symmetric) = (self.scratch, self.upper.is_none());
+        let (even, rest) = room.split_at_mut(sizes[0]);
+        let (odd, for_strip) = rest.split_at_mut(sizes[1]);
+        let (own, other) = if seat.stack == 0 { (even, odd) } else { (odd, even) };
+        let (height, stride) = (front.height(), small::stride(front.height()));
+        let values = &mut own[seat.offset..][..height * stride];
+        values.fill(T::zeroed());
+        for (j, pivot) in front.pivots.clone().enumerate() {
+            self.for_entries(pivot, true, |row, entry| values[j * stride + row] = entry);
+            if !symmetric {
+                self.for_entries(pivot, false, |row, entry| values[row * stride + j] = entry);
+            }
+        }
+        let mut square = Square { values, height, symmetric };
+        for &index in &self.layout.children[front.children.clone()] {
+            let child = &fronts[index as usize];
+            let places = &in_parent[child.rows.clone()];
+            match child.seat.filter(|_| self.scratch.takes_from_stack(front)) {
+                Some(Seat { offset, .. }) => {
+                    let stride = small::stride(child.height());
+                    let update = &other[offset + child.pivots.len() * (stride + 1)..];
+                    square.add((update, stride), places);
+                }
+                None => {
+                    let update = slots[index as usize].replace(Buffer::default());
+                    square.add((update.values(), places.len()), places);
+                    buffers.put_back(update);
+                }
+            }
+        }
+        square.eliminate(simd, out, for_strip)?;
+        if front.parent.is_none_or(|parent| self.scratch.takes_from_stack(&fronts[parent])) {
+            return Ok(None);
+        }
+        let (k, r) = (front.pivots.len(), front.rows.len());
+        let mut update = buffers.take::<T>(r * r)?;
+        for (j, column) in (k..).zip(update.values_mut().chunks_exact_mut(r)) {
+            column.copy_from_slice(&square.values[j * stride + k..][..r]);
+        }
+        Ok(Some(update))
+    }
+
+    fn eliminate_large(&self, front: &Front, out: Factors<T>) -> Result<Buffer> {
+        let (Scratch { buffers, slots, .. }, symmetric) = (self.scratch, self.upper.is_none());
+        let (k, height, pivots) = (front.pivots.len(), front.height(), out.pivots);
+        let mut panels = [buffers.take::<T>(k * height)?, buffers.take::<T>(k * height)?];
+        let [lower, upper] = panels.each_mut().map(Buffer::values_mut);
+        if !symmetric {
+            threads::by_columns(upper, 0..k, &|part, columns| {
+                self.assemble(front, part, columns.clone(), false);
+                self.for_children(front, |update| update.add_rows(part, columns.clone()));
+            });
+        }
         threads::by_columns(lower, 0..k, &|part, columns| {
             self.assemble(front, part, columns.clone(), true);
             self.for_children(front, |update| update.add_columns(part, columns.clone(), 0, true));
@@ -155,15 +244,15 @@ impl<T: Scalar, M: Fn(usize, usize, bool) -> T + Sync> Walk<'_, T, M> {
                 self.for_children(front, |x| x.add_columns(part, columns.clone(), k, symmetric));
             });
         }
+        strips::pack((lower, height), 0..k, None, out.lower);
+        if let Some(out) = out.upper {
+            strips::pack((upper, height), 0..k, Some(pivots), out);
+        }
         for &child in &self.layout.children[front.children.clone()] {
             buffers.put_back(slots[child as usize].replace(Buffer::default()));
         }
-        match front.parent {
-            Some(_) => drop(slots[index].replace(own)),
-            None => buffers.put_back(own),
-        }
-        stand_in.into_iter().for_each(|buffer| buffers.put_back(buffer));
-        Ok(())
+        panels.into_iter().for_each(|buffer| buffers.put_back(buffer));
+        Ok(own)
     }
 
     fn for_children(&self, front: &Front, mut add: impl FnMut(Update<T>)) {
@@ -176,14 +265,20 @@ impl<T: Scalar, M: Fn(usize, usize, bool) -> T + Sync> Walk<'_, T, M> {
 
     /// The pencil's own entries in some columns of a panel: its columns for L, its rows for U.
     fn assemble(&self, front: &Front, part: &mut [T], columns: Range<usize>, by_columns: bool) {
-        let Multifrontal { order, entry_starts: starts, entries, .. } = self.layout;
         part.fill(T::zeroed());
         let pivots = front.pivots.start + columns.start..;
         for (pivot, column) in pivots.zip(part.chunks_exact_mut(front.height())) {
-            let line = order[pivot] as usize;
-            for &(row, source) in &entries[starts[pivot] as usize..starts[pivot + 1] as usize] {
-                column[row as usize] = (self.matrix)(line, source as usize, by_columns);
-            }
+            self.for_entries(pivot, by_columns, |row, entry| column[row] = entry);
+        }
+    }
+
+    /// Those of the pencil from a pivot on, down its column or along its row, by place in the front.
+    #[inline(always)]
+    fn for_entries(&self, pivot: usize, by_columns: bool, mut visit: impl FnMut(usize, T)) {
+        let Multifrontal { order, entry_starts: starts, entries, .. } = self.layout;
+        let line = order[pivot] as usize;
+        for &(place, source) in &entries[starts[pivot] as usize..starts[pivot + 1] as usize] {
+            visit(place as usize, (self.matrix)(line, source as usize, by_columns));
         }
     }
 }

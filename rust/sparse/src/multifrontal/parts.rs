@@ -13,15 +13,25 @@ const SMALLEST_PART: (usize, usize) = (32, 50_000);
 pub(super) struct Part {
     /// Those of its whole subtree.
     pub pivots: Range<usize>,
-    /// The fronts that are in none of `below`, in postorder, with the places of their other rows.
-    pub fronts: Vec<(usize, Places)>,
+    /// The fronts that are in none of `below`, in postorder.
+    pub fronts: Vec<Member>,
     /// The parts below it, with the places of their borders.
     pub below: Vec<(Part, Places)>,
     /// What all its places refer to.
     indices: Vec<u32>,
-    pub widest_front: usize,
-    /// For its widest front, and for the borders and the scratch of the parts below.
+    /// For the borders and the scratch of the parts below.
     pub scratch_rows: usize,
+}
+
+/// What a substitution needs of a front, in half a cache line.
+pub(super) struct Member {
+    /// Where its entries begin in L and in U.
+    pub offset: usize,
+    /// Its first pivot among those of the part, and how many it has.
+    pub first: u32,
+    pub pivots: u32,
+    /// Those of its other rows.
+    pub places: Places,
 }
 
 /// Where some rising rows stand: the first among the pivots of a part, the rest in its border.
@@ -32,6 +42,7 @@ pub(super) struct Places {
 }
 
 impl Places {
+    #[inline(always)]
     pub fn len(&self) -> usize {
         self.len as usize
     }
@@ -99,12 +110,16 @@ impl Forest<'_> {
         };
         let below: Vec<_> = parts.into_iter().zip(branches.iter().map(|&top| place(top))).collect();
         let own = span.filter(|front| !branches.iter().any(|&top| subtree(top).contains(front)));
-        let fronts: Vec<_> = own.map(|front| (front, place(front))).collect();
+        let member = |index: usize| {
+            let Front { offset, pivots: ref own, .. } = self.fronts[index];
+            let first = (own.start - pivots.start) as u32;
+            Member { offset, first, pivots: own.len() as u32, places: place(index) }
+        };
+        let fronts = own.map(member).collect();
 
-        let widest_front = fronts.iter().map(|own| self.fronts[own.0].height()).max().unwrap_or(0);
         let rows_below = below.iter().map(|(part, border)| border.len() + part.scratch_rows);
-        let scratch_rows = widest_front + rows_below.sum::<usize>();
-        Part { pivots, fronts, below, indices, widest_front, scratch_rows }
+        let scratch_rows = rows_below.sum();
+        Part { pivots, fronts, below, indices, scratch_rows }
     }
 }
 
@@ -120,8 +135,7 @@ impl<'a, R: Copy> Share<'a, R> {
     /// Calls `visit` with each of the rows at `places`, and its counterpart in `local`.
     #[inline(always)]
     pub fn pair(&mut self, places: &Places, local: &mut [R], visit: impl Fn(&mut R, &mut R)) {
-        let indices = &self.part.indices[places.start as usize..][..places.len()];
-        let (own, above) = indices.split_at(places.in_pivots as usize);
+        let (own, above) = self.part.rows(places);
         let (first, rest) = local.split_at_mut(own.len());
         for (&row, local) in own.iter().zip(first) {
             visit(&mut self.x[row as usize], local);
@@ -145,12 +159,18 @@ impl<'a, R: Copy> Share<'a, R> {
 }
 
 impl Part {
+    /// Those among its pivots, and those in its border.
+    #[inline(always)]
+    pub fn rows(&self, places: &Places) -> (&[u32], &[u32]) {
+        self.indices[places.start as usize..][..places.len()].split_at(places.in_pivots as usize)
+    }
+
     /// For each part below: itself, the places of its border, that border, and its own scratch.
     pub fn rooms<'a, R>(
         &'a self,
         scratch: &'a mut [R],
     ) -> impl Iterator<Item = (&'a Part, &'a Places, &'a mut [R], &'a mut [R])> {
-        let mut free = &mut scratch[self.widest_front..];
+        let mut free = scratch;
         self.below.iter().map(move |(part, places)| {
             let room = free.split_off_mut(..places.len() + part.scratch_rows);
             let (border, own) = room.expect("`scratch_rows` counts it").split_at_mut(places.len());

@@ -1,7 +1,7 @@
 //! From an elimination tree to fronts, and the index maps that assemble them.
 
 use super::parts::Forest;
-use super::{Front, Multifrontal};
+use super::{Front, Multifrontal, small};
 use crate::etree::{NONE, Tree, inverse, postorder};
 use crate::pattern::Pattern;
 
@@ -132,6 +132,7 @@ impl Multifrontal {
                     .next()
                     .map_or(fronts.len(), |c| c.first_descendant),
                 subtree_work: work + own_children().map(|child| child.subtree_work).sum::<f64>(),
+                seat: None,
             };
             (first, first_child, offset) = (pivots.end, child_range.end, front.panel().end);
             rows.extend_from_slice(&found);
@@ -139,7 +140,17 @@ impl Multifrontal {
             fronts.push(front);
         }
         let whole = Forest { fronts: &fronts, children: &children, rows: &rows }.cut();
-        let stored_entries = offset;
-        Self { order, fronts, in_parent, children, entry_starts, entries, stored_entries, whole }
+        let (stored_entries, for_small_fronts) = (offset, small::seat(&mut fronts, &children));
+        Self {
+            order,
+            fronts,
+            in_parent,
+            children,
+            entry_starts,
+            entries,
+            stored_entries,
+            for_small_fronts,
+            whole,
+        }
     }
 }

@@ -10,7 +10,7 @@ use initial_partition::{PART_A, PART_B};
 const PARALLEL_LEVELS: u32 = 3;
 const SMALLEST_SPLIT: usize = 1000;
 /// First cuts to choose from. These levels decide most of the fill, so they get more than the rest.
-const TRIALS: usize = 10;
+const TRIALS: usize = 6;
 
 /// `None` if the partitioner gives up.
 pub(super) fn order(pattern: &Pattern) -> Option<Vec<u32>> {
@@ -19,8 +19,9 @@ pub(super) fn order(pattern: &Pattern) -> Option<Vec<u32>> {
 
 fn options() -> MetisOptions {
     MetisOptions {
-        niparts: 2,
-        fm_passes: 8,
+        niparts: 1,
+        coarsen_floor: 40,
+        fm_passes: 4,
         nd_to_amd_switch: 300,
         max_imbalance: 0.1,
         ..Default::default()

@@ -22,7 +22,7 @@ pub(super) struct Corner<'a, T> {
 }
 
 /// Rows below a corner, which become those of L and of `U D`.
-pub(super) struct Strip<'a, T> {
+pub(super) struct Below<'a, T> {
     pub lower: MatMut<'a, T>,
     pub upper: MatMut<'a, T>,
 }
@@ -34,15 +34,15 @@ impl<T: Scalar> Corner<'_, T> {
     }
 }
 
-impl<T: Scalar> Strip<'_, T> {
+impl<T: Scalar> Below<'_, T> {
     pub fn eliminate(self, corner: Corner<T>) {
         let (rows, width) = self.lower.shape();
         if rows >= FEW_ROWS && rows * (width * T::PARTS).pow(2) > SPLIT_ABOVE {
             let cut = (rows / 2).next_multiple_of(24);
             let (l, u) = (self.lower.split_at_row_mut(cut), self.upper.split_at_row_mut(cut));
             threads::join(
-                || Strip { lower: l.0, upper: u.0 }.eliminate(corner),
-                || Strip { lower: l.1, upper: u.1 }.eliminate(corner),
+                || Below { lower: l.0, upper: u.0 }.eliminate(corner),
+                || Below { lower: l.1, upper: u.1 }.eliminate(corner),
             );
         } else if width <= NARROW {
             vectorized(
@@ -59,13 +59,13 @@ impl<T: Scalar> Strip<'_, T> {
         let rest = corner.pivots.len() - half;
         let (mut l_done, mut lower) = self.lower.split_at_col_mut(half);
         let (mut u_done, mut upper) = self.upper.split_at_col_mut(half);
-        Strip { lower: l_done.rb_mut(), upper: u_done.rb_mut() }.eliminate(corner.part(0, half));
+        Below { lower: l_done.rb_mut(), upper: u_done.rb_mut() }.eliminate(corner.part(0, half));
         let product = Product { accumulate: Accum::Add, lower_only: false };
         product.subtract(lower.rb_mut(), l_done.rb(), corner.u.submatrix(half, 0, rest, half));
         if !corner.symmetric {
             product.subtract(upper.rb_mut(), u_done.rb(), corner.l.submatrix(half, 0, rest, half));
         }
-        Strip { lower, upper }.eliminate(corner.part(half, rest));
+        Below { lower, upper }.eliminate(corner.part(half, rest));
     }
 
     #[inline(always)]
@@ -135,6 +135,6 @@ pub(super) fn finish_column<T: Scalar>(l: &mut [T], u: &mut [T], reciprocal: T, 
 }
 
 #[inline(always)]
-pub(super) fn scale<T: Scalar>(column: &mut [T], factor: T) {
+fn scale<T: Scalar>(column: &mut [T], factor: T) {
     column.iter_mut().for_each(|entry| *entry = (*entry * factor).flushed());
 }

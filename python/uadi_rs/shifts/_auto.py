@@ -31,6 +31,11 @@ _BROKEN_PROMISES = 2
 _COMPLEX_COST = 3.0
 #: A shift on the grid will serve several turns, and each bears this much of its factorization.
 _SHARE_ON_GRID = 0.2
+#: With fewer digits than this still to gain, a new factorization has fewer turns to pay for it.
+_LAST_DIGITS = 5.0
+#: The window is made by solves, which smooth. So what it misses of the residual is mostly faster
+#: than its poles, and is taken to be this much faster.
+_BEYOND_THE_WINDOW = 2.0
 #: No step is believed to leave less than this of the residual, whatever the model says.
 _LEAST_LEFT = 3e-3
 
@@ -73,9 +78,10 @@ class _Grid:
         """For a factorization that costs so many steps.
 
         A round of shifts with spacing h leaves about 4 exp(−π²/h) of the residual, so ten digits
-        cost `cost/h + 23/(π² − h ln 4)` for each unit of log λ. This h is near the minimum of that.
+        cost `cost/h + 23/(π² − h ln 4)` for each unit of log λ. This h is a little below the minimum
+        of that, since a greedy choice skips the points that it does not need.
         """
-        return _Grid(anchor, 1.3 * min(cost, 10.0) ** (1 / 3))
+        return _Grid(anchor, 1.1 * min(cost, 10.0) ** (1 / 3))
 
     def snapped(self, shifts: ComplexArray) -> ComplexArray:
         """With each real shift moved to the nearest point."""
@@ -128,6 +134,9 @@ class Auto:
         charge = min(cost, _CHARGE_WHEN_SLOW if is_slow else _LARGEST_CHARGE) if reuses else 0.0
         is_on_grid = reuses and not is_slow and cache.is_within_budget()
         grid = _Grid.for_cost(abs(side.shifts[0]), cost) if is_on_grid else None
+        if grid and focus is None and 0 < state.tol < track.estimate:
+            digits_left = math.log10(track.estimate / state.tol)
+            charge *= max(1.0, _LAST_DIGITS / max(digits_left, 0.5))
         # The eigenvalue problem grows with the cube of the window, so a wide one serves more steps.
         # So does one that need only choose between points of a grid, above all on a real spectrum.
         if memory.window > 2 * _FIRST_WINDOW:
@@ -163,6 +172,10 @@ def _plan(
     """
     poles: ComplexArray = -abs(model.poles.real) + 1j * model.poles.imag
     left = (abs(model.residues) ** 2).sum(axis=1)
+    if grid and model.unexplained > 0:
+        outside = model.unexplained / max(1 - model.unexplained, 1e-3)
+        left = np.append(left, outside * (abs(model.vectors @ model.residues) ** 2).sum())
+        poles = np.append(poles, -_BEYOND_THE_WINDOW * abs(poles).max())
     ritz = mirrored(poles[poles.imag >= 0])
     # The best real shift for a complex pole is minus its modulus, and it takes one step, not two.
     fresh = np.concatenate([ritz, -abs(ritz[ritz.imag != 0])])

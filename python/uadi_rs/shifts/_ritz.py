@@ -38,6 +38,8 @@ class RitzModel:
     FQ: Array
     #: The input directions that the window follows.
     directions: int
+    #: The share of the residual, in squares, that lies outside the window. Zero with a focus.
+    unexplained: float
 
     def misfit(self, index: int) -> float:
         """‖F y − λ y‖ / |λ| for one Ritz pair."""
@@ -82,17 +84,21 @@ def ritz_model(
     rank = int((abs(R.diagonal()) > _RANK_TOLERANCE * abs(R[0, 0])).sum())
     Q = Q[:, :rank]
     FQ = la.blas.dtrsm(1.0, R[:rank, :rank], AV[:, order[:rank]], side=1)
+    W = W @ leading
+    inside = Q.T @ W
+    unexplained = max(0.0, 1 - float((inside**2).sum() / (W**2).sum()))
     try:
         values, vectors = (x.astype(complex) for x in np.linalg.eig(Q.T @ FQ))
-        residues = np.linalg.solve(vectors, Q.T @ (W @ leading)).astype(complex)
+        residues = np.linalg.solve(vectors, inside).astype(complex)
     except np.linalg.LinAlgError:
         return None
     poles = values
     if focus.point is not None:
+        unexplained = 0.0
         poles = focus.point + 1 / np.where(values == 0, EPS * abs(values).max() or 1.0, values)
         if focus.is_seen:
             residues = residues * (abs(values) / (abs(values).max() or 1.0))[:, None]
-    return RitzModel(poles, values, vectors, residues, Q, FQ, directions)
+    return RitzModel(poles, values, vectors, residues, Q, FQ, directions, unexplained)
 
 
 def _folds(columns: int) -> int:

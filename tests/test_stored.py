@@ -101,3 +101,12 @@ def test_a_solution_that_was_finished_densely():
     for found in (result, result.extend()):
         assert found.converged
         assert relative(found["lqr"].gain, wanted) < 1e-9
+
+
+def test_version_three_opens_with_its_narrow_steps_and_extends():
+    result = ua.load_result(ROOT / "tests" / "stored" / "narrow_v3.npz")
+    assert result.converged
+    assert result["lqg.P"].rank < result.system.m * result.stats.steps
+    for stage, accuracy in ((result, 1e-2), (result.extend(tol=1e-12), 1e-10)):
+        for name in ("lyapunov.P", "lqg.P"):
+            assert relative(stage[name].to_dense(), exact(name, result.system)) < accuracy

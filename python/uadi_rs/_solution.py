@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from ._adi.interpolation import interpolant
 from ._adi.low_rank import LowRank, sketched_residuals
 from ._adi.track import Track
-from ._adi.weights import Realization
+from ._adi.weights import Realization, basis_realization
 from ._base.arrays import Array, number, numeric, require_memory
 from ._base.threads import blas_limit
 from ._engine.judge import ROUNDING_SLACK
@@ -226,6 +226,10 @@ class Solution:
         if poles is not None and (len(side.lead) or side.plant.model.dt):
             raise InputError("poles can be placed only for a stable system in continuous time")
         realization, H = self._realization("interpolant"), span.restrict(span.side.outputs())
+        if poles is not None and side.is_narrowed:
+            # Placement needs whole blocks. What the steps left out of them counts as zero.
+            realization = basis_realization(side.shifts, side.m)
+            H = side.outputs() @ side.latest(side.steps, np.eye(side.m))
         with blas_limit(side.threads):
             return side.plant.time.model(*interpolant(realization, side.shifts, H, side.D, poles))
 

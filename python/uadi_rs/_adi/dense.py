@@ -131,6 +131,10 @@ class DenseTrack(Track):
             return product_scale(B @ R, self._right.B)
         return product_scale(*[B @ signed_root(R)[0].T] * 2)
 
+    @property
+    def allows_narrow_steps(self) -> bool:
+        return True
+
     def catch_up(self) -> None:
         self.history += [0.0] * (self.side.steps - len(self.history))
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import _native
 from .._base.arrays import Array, Matrix, steps_of
-from .._base.linalg import Products, largest_entry
+from .._base.linalg import Products, block_diagonal, largest_entry, with_identity
 from .._errors import InputError
 from .._pencil.plant import Plant
 from .._pencil.solver import Factors, Step
@@ -158,21 +158,54 @@ class Side(Space):
 
     @property
     def steps(self) -> int:
-        return self.basis.width // self.m
+        return self.basis.steps
 
-    def step(self, shift: complex, factors: Factors) -> Step:
-        """What a solver needs to extend this basis."""
+    @property
+    def is_narrowed(self) -> bool:
+        """Whether some step took only some directions of the residual, so that S and L are no
+        longer Kronecker products with I."""
+        return self.width < self.m * self.steps
+
+    @property
+    def step_widths(self) -> list[int]:
+        """The columns of each step."""
+        pairs = zip(self.shifts, self.basis.ranks, strict=True)
+        return [rank or self.m for shift, rank in pairs for _ in range(steps_of(shift))]
+
+    def step_directions(self, steps: int) -> list[Array]:
+        """The T of each of the latest so many steps."""
+        first = max(0, len(self.shifts) - steps)
+        pairs = zip(self.shifts[first:], self.basis.directions(first), strict=True)
+        each = [T for shift, T in pairs for _ in range(steps_of(shift))]
+        return [np.eye(self.m) if T is None else T for T in each[len(each) - steps :]]
+
+    def latest(self, steps: int, directions: Array) -> Array:
+        """What combines the columns of each of the latest steps as `directions` combines those
+        of the residual factor."""
+        return block_diagonal([T.T @ directions for T in self.step_directions(steps)])
+
+    def generator(self) -> tuple[Array, Array]:
+        """S and L."""
+        S, L = _native.generator(self.shifts)
+        if not self.is_narrowed:
+            return with_identity(S, self.m), with_identity(L, self.m)
+        T = np.hstack(self.step_directions(self.steps))
+        step = np.repeat(np.arange(self.steps), self.step_widths)
+        return S[np.ix_(step, step)] * (T.T @ T), L[:, step] * T
+
+    def step(self, shift: complex, factors: Factors, columns: int) -> Step:
+        """What a solver needs to extend this basis, by solving for so many columns."""
         own = _StableFactors(factors, self.lead) if len(self.lead) else factors
-        return Step(self.basis, self.is_dual, self.m, shift, own)
+        return Step(self.basis, self.is_dual, columns, shift, own)
 
     def blocks(self, first: int = 0) -> Iterator[tuple[complex, slice]]:
         """The shifts from number `first` on, each with its columns of V."""
-        shifts = self.shifts[first:]
-        start = self.width - self.m * sum(map(steps_of, shifts))
-        for shift in shifts:
-            end = start + self.m * steps_of(shift)
-            yield shift, slice(start, end)
-            start = end
+        shifts, ranks = self.shifts[first:], self.basis.ranks[first:]
+        widths = [(rank or self.m) * steps_of(x) for x, rank in zip(shifts, ranks, strict=True)]
+        start = self.width - sum(widths)
+        for shift, width in zip(shifts, widths, strict=True):
+            yield shift, slice(start, start + width)
+            start += width
 
     def columns(self, first: int, end: int) -> Array:
         return self.basis.columns(first, end, self.threads)

@@ -16,7 +16,7 @@ from .probes import Loop, Probes
 from .problem import Problem
 from .side import Side
 from .views import Focus, View
-from .weights import Realization, basis_realization
+from .weights import Realization
 
 
 class Track(ABC):
@@ -51,6 +51,11 @@ class Track(ABC):
     @property
     def is_waiting(self) -> bool:
         """Whether it has yet to start, because it depends on another equation."""
+        return False
+
+    @property
+    def allows_narrow_steps(self) -> bool:
+        """Whether it can follow steps that take only some directions of the residual."""
         return False
 
     @property
@@ -107,7 +112,8 @@ class Track(ABC):
         return True
 
     def realization(self) -> Realization:
-        return basis_realization(self.side.shifts, self.side.m)
+        S, L = self.side.generator()
+        return Realization(S, L, L.T, np.eye(len(S)))
 
     def residual_sketch(self, side: Side) -> Array:
         """Θ W for the part of the residual that `side` can reduce."""
@@ -134,6 +140,9 @@ class Track(ABC):
     ) -> tuple[Array, Array]:
         """(A Y, E Y) in the view, where Y combines the columns of each of the latest steps as
         `directions` combines those of W. With `closed_loop`, A stands for `A − gain C`."""
+        if side.is_narrowed:
+            mix = side.latest(steps, directions)
+            return view.AV[:, -len(mix) :] @ mix, view.EV[:, -len(mix) :] @ mix
         latest = slice(side.width - side.m * steps, None)
         AY, EY = (times_kronecker(x[:, latest], directions) for x in (view.AV, view.EV))
         return AY, EY
@@ -150,6 +159,10 @@ class Track(ABC):
 
 class LyapunovTrack(Track):
     """`X = V V'`, with residual `B⊥ B⊥'`."""
+
+    @property
+    def allows_narrow_steps(self) -> bool:
+        return self.problem.family == "lyapunov"
 
     @cached_property
     def scale(self) -> float:

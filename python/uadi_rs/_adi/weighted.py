@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from functools import cached_property
 from itertools import accumulate, chain, islice
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +46,10 @@ class WeightedTrack(Track):
         self.history, self._absorbed = [], 0
         self._residual_sketch = self.side.sketched_input @ self.recursion.M
 
+    @property
+    def allows_narrow_steps(self) -> bool:
+        return self.recursion.is_definite and self.side.keeps_columns and not len(self.side.lead)
+
     @cached_property
     def scale(self) -> float:
         return norm2(self.input_on(self.side))
@@ -60,14 +65,18 @@ class WeightedTrack(Track):
         """The next few shifts that it has yet to take in, with their columns."""
         return [] if self.has_failed else list(islice(self.side.blocks(self._absorbed), _AT_ONCE))
 
-    def follower(self, pending: Blocks) -> tuple[_native.Recursion, Array, Array, float]:
+    def follower(self, pending: Blocks) -> tuple[_native.Recursion, Array, list[Any], float]:
         """What `_native.follow` needs for those shifts."""
         require_memory(self.side.width**2, f"the small matrices of {self.name}")
-        recursion, first, end = self.recursion, pending[0][1].start, pending[-1][1].stop
-        h = np.zeros((self.F.shape[1], end - first))
-        if recursion.uses_outputs:
-            h = self.outputs()[:, first:end]
-        return recursion.native, recursion.M, times_kronecker(h, recursion.M), self.scale or 1.0
+        recursion, side, prepared, first = self.recursion, self.side, [], len(self.history)
+        H = self.outputs() if recursion.uses_outputs else np.zeros((self.F.shape[1], side.width))
+        for (shift, columns), T in zip(
+            pending, side.basis.directions(self._absorbed), strict=False
+        ):
+            steps = range(first, first + steps_of(shift))
+            prepared.append(recursion.prepared(steps, H[:, columns], T))
+            first = steps.stop
+        return recursion.native, recursion.M, prepared, self.scale or 1.0
 
     def note(self, pending: Blocks, grams: list[Array], sketch: Array | None) -> None:
         """Record what became of the pending shifts."""
@@ -82,11 +91,14 @@ class WeightedTrack(Track):
     def _fail(self, end: int) -> None:
         self.has_failed, recursion = True, self.recursion
         if self.F.any() and self.Q.any():
-            seen = recursion.from_output @ times_kronecker(self.outputs()[:, :end], recursion.M)
-            rates = [abs(x.real) for x in self.side.shifts for _ in range(steps_of(x))]
-            squares = (seen**2).sum(axis=0) / np.repeat(rates, recursion.M.shape[1])[
-                : seen.shape[1]
-            ]
+            side, H = self.side, self.outputs()[:, :end]
+            rates = np.array([abs(x.real) for x in side.shifts for _ in range(steps_of(x))])
+            if side.is_narrowed:
+                H = H @ side.latest(side.steps, recursion.M)[:end]
+            else:
+                H = times_kronecker(H, recursion.M)
+            squares = ((recursion.from_output @ H) ** 2).sum(axis=0)
+            squares /= np.repeat(rates, recursion.M.shape[1])[: len(squares)]
             self.is_cancelled = bool(EPS * np.sqrt(squares.max()) > _CANCELLED)
 
     def residual_sketch(self, side: Side) -> Array:
@@ -104,7 +116,8 @@ class WeightedTrack(Track):
             return super().window(side, view, steps, recursion.M @ directions, closed_loop=False)
         # The latest columns of the equation's own factor are solves with its closed loop. Those
         # of V are not, and under a high gain their Ritz values say little.
-        T = recursion.latest_coordinates(np.kron(np.eye(steps), directions).astype(np.float64))
+        latest = range(len(self.history) - steps, len(self.history))
+        T = recursion.latest_coordinates(recursion.along(latest, directions))
         AY, EY, B = self._in_view(view, np.hstack([T, recursion.reduced_feedback()]))
         width = T.shape[1]
         gain = EY[:, width:] + B @ self.F

@@ -9,7 +9,7 @@ import scipy.linalg as la
 
 from .. import _native
 from .._base.arrays import Array
-from .._base.linalg import EPS, kronecker_times, times_kronecker, with_identity
+from .._base.linalg import EPS, block_diagonal, kronecker_times, times_kronecker, with_identity
 
 
 def signed_root(matrix: Array) -> tuple[Array, Array]:
@@ -35,7 +35,8 @@ class Realization:
     S: Array
     L: Array
     B: Array
-    #: Takes V's coordinates to these; None for a dense solution, which does not come from V.
+    #: Takes V's coordinates to these; None for a dense solution, which does not come from V,
+    #: and may be for one with narrow steps.
     from_basis: Array | None
 
 
@@ -64,6 +65,35 @@ class Recursion:
         #: `[M⁻¹ F; K]`, with `Q = K' signs K`: what the equation makes of the outputs.
         self.from_output: Array = np.vstack([self._F, K])
         self.native = _native.Recursion(inputs, self.from_output, [1.0] * inputs + signs.tolist())
+        #: By step, where that was narrow: `M⁻¹ T X`.
+        self._directions: dict[int, Array] = {}
+
+    @property
+    def is_definite(self) -> bool:
+        return bool(self.M.shape[0] == self.M.shape[1] and self.M.any())
+
+    def prepared(self, steps: range, h: Array, T: Array | None) -> tuple[Array, list[Array] | None]:
+        """A shift for `_native.follow`, from its steps, its columns of H and its directions.
+
+        Those of a narrow step become `M⁻¹ T X`, with the X that makes them orthonormal.
+        """
+        if T is None:
+            return times_kronecker(h, self.M), None
+        right, inverse = la.qr(np.linalg.solve(self.M, T), mode="economic")
+        X = la.lapack.dtrtri(inverse)[0]
+        self._directions |= dict.fromkeys(steps, right)
+        return times_kronecker(h, X), [X, right, self.M.T @ T @ inverse.T]
+
+    def along(self, steps: range, directions: Array) -> Array:
+        """What combines its own columns of each of these steps as `directions` does those of W."""
+        if not self._directions:
+            return np.kron(np.eye(len(steps)), directions).astype(np.float64)
+        every = np.eye(len(directions))
+        return block_diagonal([self._directions.get(x, every).T @ directions for x in steps])
+
+    def _in_basis(self, x: Array) -> Array:
+        """From coordinates in its own columns to those in V."""
+        return self.native.in_basis(self.M, x) if self._directions else kronecker_times(self.M, x)
 
     def absorb(self, shift: complex, h: Array) -> bool:
         """Take in a shift with its columns of `H = C V`. False if there is no solution."""
@@ -71,29 +101,30 @@ class Recursion:
 
     def reduced_input(self) -> Array:
         """`B̂ M`, so that the residual factor is `B M − E V B̂ M`."""
-        return kronecker_times(self.M, self.native.reduced_input())
+        return self._in_basis(self.native.reduced_input())
 
     def reduced_feedback(self) -> Array:
         """`Z⁻¹ H' Q`, so that the quadratic part of the gain is `E V` times it."""
-        return kronecker_times(self.M, self.native.reduced_feedback() @ self._signed_K)
+        return self._in_basis(self.native.reduced_feedback() @ self._signed_K)
 
     def coordinates(self) -> Array:
         """T with `Z⁻¹ = T T'`: the factor is `V T`."""
         U = self.native.cholesky_factor()
         inverse = la.lapack.dtrtri(U)[0] if len(U) else U
-        return kronecker_times(self.M, inverse)
+        return self._in_basis(inverse)
 
     def latest_coordinates(self, x: Array) -> Array:
         """The last columns of T, times x."""
         U = self.native.cholesky_factor()
         padded = np.vstack([np.zeros((len(U) - len(x), x.shape[1])), x])
-        return kronecker_times(self.M, la.solve_triangular(U, padded, check_finite=False))
+        return self._in_basis(la.solve_triangular(U, padded, check_finite=False))
 
     def realization(self, outputs: Array) -> Realization:
         """For a definite R. `outputs` is `H T`."""
         S, N = self.native.balanced()
         G, inverse = N[: len(self.M)], np.linalg.inv(self.M).astype(np.float64)
-        from_basis = times_kronecker(self.native.cholesky_factor(), inverse)
+        U = self.native.cholesky_factor()
+        from_basis = None if self._directions else times_kronecker(U, inverse)
         return Realization(S, self.M @ (G - self._F @ outputs), G.T @ inverse, from_basis)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import block_diag, lapack
 
 from .arrays import Array
 
@@ -127,6 +127,10 @@ def times_kronecker(x: Array, weight: Array) -> Array:
 def kronecker_times(weight: Array, x: Array) -> Array:
     """(I ⊗ weight) x"""
     return times_kronecker(x.T, weight.T).T
+
+
+def block_diagonal(blocks: list[Array]) -> Array:
+    return np.asarray(block_diag(*blocks)) if blocks else np.zeros((0, 0))
 
 
 def with_identity(x: Array, m: int) -> Array:

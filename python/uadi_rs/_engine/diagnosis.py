@@ -123,6 +123,9 @@ class Diagnosis:
         """Raise if a basis shows an unstable pole that was too weakly reached to stall the run."""
         one_for_each_side = {side: track for track in tracks for side in track.sides}
         for side, track in one_for_each_side.items():
+            # With many ports, the rows for a wider window are large beside the basis.
+            for done in one_for_each_side:
+                done.release()
             for guess in self._suspects(track, side, closed_loop=False, thorough=False):
                 if guess:
                     self.check_pole(side, guess)

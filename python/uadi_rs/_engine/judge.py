@@ -249,11 +249,15 @@ def _ruin(side: Side) -> float:
     probes = side.probes
     if probes is None or not (side.steps and side.keeps_columns):
         return 0.0
-    S, L = _native.generator(side.shifts)
+    # Without narrow steps, S and L for one input say all.
+    is_whole = not side.is_narrowed
+    S, L = _native.generator(side.shifts) if is_whole else side.generator()
     H, W, misses, gains = side.project(probes.C.T), side.basis.residual_factor(), [], []
     for point, Y in zip(probes.points, probes.adjoints, strict=True):
         state = np.asarray(np.linalg.solve(point * np.eye(len(S)) + S.T, L.T), np.float64)
-        gain, all_pass = Y.T @ side.B, 1 - float((L @ state)[0, 0])
-        misses.append(np.linalg.norm(gain - H @ with_identity(state, side.m) - all_pass * Y.T @ W))
+        parts = state, np.eye(len(L)) - L @ state
+        state, all_pass = (with_identity(x, side.m) for x in parts) if is_whole else parts
+        gain = Y.T @ side.B
+        misses.append(np.linalg.norm(gain - H @ state - Y.T @ W @ all_pass))
         gains.append(np.linalg.norm(gain))
     return float(max(misses) / (max(gains) or np.inf))

@@ -24,7 +24,7 @@ from .._pencil.solver import BreakdownError, Step
 from .._record import Stats
 from ..shifts._auto import Auto, Replay
 from ..shifts._state import Insight, Memory, State
-from . import finishing, outlook
+from . import finishing, narrowing, outlook
 from .diagnosis import Diagnosis, no_solution_reason
 from .judge import Judge, Measurement
 from .messages import NO_LOW_RANK, explain, report
@@ -81,6 +81,10 @@ class Run:
             for name, side in self.sides.items():
                 side.keeps_columns = any(needs_columns(x, plants[name]) for x in problems.values())
             self.tracks = self._new_tracks(earlier.tracks, problems)
+        if wide := [x for x in self.sides.values() if x.is_narrowed and not self._may_narrow(x)]:
+            with clock("solves"):
+                self.sides |= narrowing.solved_in_full(wide, caches)
+            self.tracks = self._new_tracks(earlier.tracks, problems)
         is_shared = plants["P"] is plants["Q"] or "sylvester" in problems
         self.schedule = Schedule(options.shifts, self.sides, shared=is_shared)
         with_feedback = {x.side for x in problems.values() if x.F.any() or x.Q.any()}
@@ -102,6 +106,10 @@ class Run:
         return {
             x: dense.get(x) or new_track(problem, self.sides) for x, problem in problems.items()
         }
+
+    def _may_narrow(self, side: Side) -> bool:
+        tracks = [track for track in self.tracks.values() if side in track.sides]
+        return all(x.allows_narrow_steps and not x.problem.needs_basis for x in tracks)
 
     def iterate(self) -> None:
         """Step until every equation is done, the steps run out, or the callback stops the run."""
@@ -148,7 +156,7 @@ class Run:
                 blocked |= {side.name for side in due} - {side.name for side, _ in steps}
                 if not steps:
                     continue
-                if not self._step(steps):
+                if not self._step(steps, unfinished):
                     return
                 self._catch_up()
                 state = self._state(due, Memory(), unfinished)
@@ -198,11 +206,23 @@ class Run:
         insight = Insight(self.sides, group, unfinished, self.caches)
         return State(insight, self.tracks, self.options.tol, memory)
 
-    def _step(self, steps: list[tuple[Side, complex]]) -> bool:
+    def _narrow(self, side: Side, unfinished: list[Track]) -> int:
+        """Leave what has converged out of the next step. Returns the columns to solve for."""
+        if not (isinstance(self.options.shifts, Auto | Replay) and self._may_narrow(side)):
+            return side.m
+        directions = narrowing.directions(side, unfinished, self.target)
+        if directions is None:
+            return side.m
+        side.basis.narrow(directions, side.threads)
+        return int(directions.shape[1])
+
+    def _step(self, steps: list[tuple[Side, complex]], unfinished: list[Track]) -> bool:
         """False after a breakdown that no property of the system explains."""
         try:
+            with self._phase("solves"):
+                widths = {side: self._narrow(side, unfinished) for side, _ in steps}
             with self._phase("factorization"):
-                ready = [self._factored(*step, steps) for step in steps]
+                ready = [self._factored(*step, steps, widths) for step in steps]
             with self._phase("solves"):
                 self.caches[steps[0][0].name].solver.advance(ready)
                 for (side, _), step in zip(steps, ready, strict=True):
@@ -211,6 +231,8 @@ class Run:
                             track.take(step)
                         side.basis.forget()
         except BreakdownError as error:
+            for side, _ in steps:
+                side.basis.widen()
             with self._phase("checks"):
                 for step in error.steps:
                     side = self.sides["Q" if step.is_dual else "P"]
@@ -221,17 +243,23 @@ class Run:
             self.advice = "The model may be too ill-conditioned for float64"
             return False
         finally:
+            for side, _ in steps:
+                side.basis.widen()
             for name, track in self.tracks.items():
                 if any(side in track.inputs for side, _ in steps):
                     self.measurements.pop(name, None)
         return True
 
-    def _factored(self, side: Side, shift: complex, steps: list[tuple[Side, complex]]) -> Step:
+    def _factored(
+        self, side: Side, shift: complex, steps: list[tuple[Side, complex]], widths: dict[Side, int]
+    ) -> Step:
         cache = self.caches[side.name]
-        columns = [x.m for x, own in steps if own == shift and self.caches[x.name] is cache]
+        columns = [widths[x] for x, own in steps if own == shift and self.caches[x.name] is cache]
         try:
             keep_others = self.schedule.keeps_factorizations(side)
-            return side.step(shift, cache.fetch(shift, columns, keep_others=keep_others))
+            return side.step(
+                shift, cache.fetch(shift, columns, keep_others=keep_others), widths[side]
+            )
         except cache.solver.breakdowns:
             raise BreakdownError([Step(side.basis, side.is_dual, side.m, shift, None)]) from None
 

@@ -71,7 +71,9 @@ class _OwnSolver(Solver):
         triangles = 1 if analysis.stored_entries == n + entries else 2
         # In operations of a dense product. Entries moved through memory cost many of those.
         factorization = analysis.operations + 250 * triangles * max(0, entries - n)
-        solve: float = entries * (30 + 10 * columns) + self.pencil.native.entries * (40 + 20 * columns)
+        solve: float = entries * (30 + 10 * columns) + self.pencil.native.entries * (
+            40 + 20 * columns
+        )
         if triangles == 1 and columns <= _SHARED_COLUMNS:
             solve *= _SHARED_SWEEP
         # The constant keeps small models, which are quick anyway, from trading rank for time.

@@ -47,7 +47,11 @@ class Response:
         factors = self._factor(-point, solves_for(B.shape[1]))
         x = factors.solve(B, self._is_dual)
         # If it can, without BLAS, whose threads would spin against those of the next factorization.
-        product = np.einsum("ij,jk->ik", C, x) if len(C) <= _FEW_PORTS else C @ x
+        if len(C) <= _FEW_PORTS:
+            product = np.einsum("ij,jk->ik", C, x)
+        else:
+            # A complex product would begin with a complex copy of C.
+            product = (C @ np.ascontiguousarray(x).view(float)).view(x.dtype)
         return factors, x, product.T if self._is_dual else product
 
     def rounding(self, point: complex) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -30,6 +31,15 @@ def response(model: Model, points: Any) -> ComplexArray:
                     return np.asarray(C @ np.linalg.solve(s[:, None, None] * E - A, B) + D)
             return np.array([C @ _solve(point * E - A, B) + D for point in s])
         return np.asarray(Triangular(model).response(s) + D)
+
+
+def responses(model: Model, parts: list[ComplexArray]) -> Iterator[ComplexArray]:
+    """`response` at each of several sets of points, for one Schur form."""
+    form = Triangular(model) if len(parts) > 1 and model.n and model.E is None else None
+    for points in parts:
+        with np.errstate(all="ignore"):
+            values = response(model, points) if form is None else form.response(points) + model.D
+        yield values
 
 
 class Triangular:

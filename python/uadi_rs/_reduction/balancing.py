@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _native
 from .._base.arrays import Array
 from .._base.svd import leading_svd, leading_values
 from .._engine.record import Record
@@ -29,6 +30,8 @@ _ON_THE_AXIS = 10.0
 _FAR_ABOVE = 1e3
 #: Values this far below the residual are not worth computing.
 _BELOW_RESIDUAL = 1e-4
+#: So many entries take 8 MB.
+_LARGE = 2**20
 
 
 class Balancing:
@@ -52,6 +55,7 @@ class Balancing:
         if not isinstance(solutions, Exact):
             residual = max(reached(record, name) for name in method.equations)
             self._cut = max(self._cut, _BELOW_RESIDUAL * min(residual, 1e-6))
+        tidy_up(product)
         self._U, values, self._Tt = leading_svd(product, self._cut)
         self.values: Array = values[: plant.model.n - len(plant.modes) * method.is_linear]
         largest = self.values.max(initial=0.0)
@@ -67,6 +71,7 @@ class Balancing:
         residual, true_residual = 0.0, solutions.accuracy if isinstance(solutions, Exact) else 0.0
         if not isinstance(solutions, Exact):
             residual, true_residual = self._estimate_growth(record, method, product)
+        tidy_up(product)
         # The Gramians may also lack a state altogether: reckon it at the residual's size.
         missing = largest * max(true_residual, residual) + 10 * noise
         #: The part of that which further steps cannot remove.
@@ -87,7 +92,7 @@ class Balancing:
         points = [checkpoint(record, name) for name in names]
         # The columns that have come since then are the last ones.
         columns, rows = (
-            max(0, size - side.m * (side.steps - point.steps))
+            max(0, size - sum(side.step_widths[point.steps :]))
             for size, side, point in zip(
                 product.shape[::-1], map(record.sides.__getitem__, "PQ"), points, strict=True
             )
@@ -137,6 +142,12 @@ class Balancing:
         right = self._right(self._Tt[:order].T * weights)
         A, (B, C, D) = left.T @ plant.times_given(right, mass=False), plant.given_ports("P")
         return Projected(Model(A, left.T @ B, C @ right, D, None, plant.model.dt), left, right)
+
+
+def tidy_up(large: Array) -> None:
+    """Work on a large array leaves holes in the heap, which later arrays would not fit."""
+    if large.size > _LARGE:
+        _native.give_back()
 
 
 def _beta(record: Record) -> float:

@@ -26,6 +26,8 @@ from .parts import equivalent_poles
 _WHEN_CHEAP, _WHEN_DEAR = (4, 4, 6), (2, 2, 3)
 #: An error within this many times the rounding of G is not the reduction's fault.
 ROUNDINGS = 10.0
+#: With many ports, responses on a whole grid would be as large as the reduced bases.
+_RESPONSE_ENTRIES = 2**18
 
 #: The error of each reduced response against the full one, in some measure.
 Measure = Callable[[ComplexArray, ComplexArray], Array]
@@ -124,16 +126,21 @@ def telling_points(
     model of the same system says that the error peaks. Then, where that model itself peaks."""
     predicted, resonant, spread = full.budget
     grid = frequency_grid([reduced, better], *span)
-    own, other = (small.response(x, points_at(full.model, grid)) for x in (reduced, better))
+    parts = 1 + len(grid) * reduced.D.size // _RESPONSE_ENTRIES
+    points = np.array_split(points_at(full.model, grid), parts)
+    responses = zip(small.responses(reduced, points), small.responses(better, points), strict=True)
+    own_gains, better_gains, errors = np.hstack(
+        [[small.gains(own), small.gains(other), measure(other, own)] for own, other in responses]
+    )
     poles = equivalent_poles(reduced)
     sharp = poles.imag[poles.imag > 2 * abs(poles.real)]
-    heights = np.interp(sharp, grid, np.nan_to_num(small.gains(own)))
+    heights = np.interp(sharp, grid, np.nan_to_num(own_gains))
     places = [
-        grid[small.peaks(measure(other, own))[:predicted]],
+        grid[small.peaks(errors)[:predicted]],
         sharp[np.argsort(-heights)[:resonant]],
         np.geomspace(*span, spread + 2)[1:-1],
     ]
-    return np.unique(np.concatenate([[0.0], *places])), grid[small.peaks(small.gains(other))]
+    return np.unique(np.concatenate([[0.0], *places])), grid[small.peaks(better_gains)]
 
 
 def compare(

@@ -18,7 +18,7 @@ from .._errors import ConvergenceError, InputError
 from .._pencil import small
 from .._result import Result, extended, record_of
 from .._solve import record_for
-from .balancing import Balancing
+from .balancing import Balancing, tidy_up
 from .checking import (
     Finding,
     FullModel,
@@ -197,8 +197,9 @@ def _checked(
     share = _RESTING_SHARE if goal.match_dc else _BETTER_SHARE
     more = int((values[order:] > share * values[order : order + 1].sum()).sum())
     more = more if goal.match_dc else min(more, _BETTER_STATES) * (full is not None)
-    better = balancing.truncate(order + more)
-    part = better.residualized(order) if goal.match_dc else better.leading(order)
+    part = balancing.truncate(order + more)
+    better, part = part.model, part.residualized(order) if goal.match_dc else part.leading(order)
+    tidy_up(part.left)
     if method.keeps_stability and not is_stable(part.model):
         return None
     bound, span = float(balancing.bounds[order]), balancing.span
@@ -212,7 +213,7 @@ def _checked(
         if np.linalg.norm(gap, 2) <= bound:
             part = replace(part, model=replace(part.model, D=part.model.D + gap))
     measure = partial(method.measure, beta=balancing.beta)
-    frequencies, peaks = telling_points(full, part.model, better.model, span, measure)
+    frequencies, peaks = telling_points(full, part.model, better, span, measure)
     if plant.modes.floor:
         frequencies = frequencies[frequencies >= span[0]]
     finite = frame.finite(part.model)

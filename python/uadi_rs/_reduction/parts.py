@@ -24,7 +24,8 @@ class Projected:
     def leading(self, order: int) -> Projected:
         (B, C, _), A = self.model.ports, self.model.A[:order, :order]
         model = replace(self.model, A=A, B=B[:order], C=C[:, :order])
-        return Projected(model, self.left[:, :order], self.right[:, :order])
+        # Copies, so that the other columns can be freed.
+        return Projected(model, self.left[:, :order].copy(), self.right[:, :order].copy())
 
     def residualized(self, order: int) -> Projected:
         """The later states are taken to be at rest, and not to be zero. That keeps G(0)."""

@@ -31,7 +31,7 @@ from ..shifts._names import BY_NAME
 from .matrices import system_entries, system_from_entries
 
 FORMAT = "uadi-rs result"
-VERSION = 2
+VERSION = 3
 _PREFIXES = {"P": "system.", "Q": "system2."}
 
 
@@ -103,6 +103,9 @@ def entries(record: Record) -> Iterator[tuple[str, Any]]:
         yield f"{name}.shifts", np.array(side.shifts, dtype=complex)
         for index, (_, columns) in enumerate(side.blocks()):
             yield f"{name}.columns.{index}", side.columns(columns.start, columns.stop)
+        for index, directions in enumerate(side.basis.directions(0)):
+            if directions is not None:
+                yield f"{name}.directions.{index}", directions
 
 
 def _plant_entries(plant: Plant, prefix: str) -> Iterator[tuple[str, Any]]:
@@ -174,6 +177,9 @@ def restore(stored: Mapping[str, Any], source: str) -> Record:
             side = sides[name] = Side(name, plant, threads)
             for index, shift in enumerate(stored[f"{name}.shifts"].tolist()):
                 block = np.ascontiguousarray(stored[f"{name}.columns.{index}"], float)
+                if f"{name}.directions.{index}" in stored:
+                    directions = np.asarray(stored[f"{name}.directions.{index}"], float)
+                    side.basis.narrow(directions, threads)
                 side.basis.append(shift, block, threads)
 
     with blas_limit(1), np.errstate(all="ignore"):

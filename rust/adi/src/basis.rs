@@ -1,5 +1,6 @@
 //! The basis V of one side, with `A V − E V S + B L = 0` and `B⊥ = B − E V L'`.
 
+use crate::narrowing::{SetAside, along};
 use crate::real_form::make_real;
 use crate::residual::Residual;
 use crate::step::{Extension, Room, Sweeps, fit_one_panel};
@@ -17,8 +18,12 @@ pub struct Basis {
     /// Whether this is the basis of the dual system.
     transposed: bool,
     shifts: Vec<Shift>,
+    /// The T of each shift; `None` if it took all of `B⊥`.
+    directions: Vec<Option<Mat<f64>>>,
     columns: Columns,
+    /// Between `narrow` and the next step, only `B⊥ T`.
     residual: Residual,
+    set_aside: Option<SetAside>,
     /// Whether a solve has had to be refined, so that later ones are left to check themselves.
     needs_refinement: bool,
     /// The shifts whose factors have been accurate with room to spare, in all rows. Their later
@@ -37,10 +42,12 @@ impl Basis {
         if b.rows != pencil.n() || b.width == 0 {
             return Err(Error::Input("B must have the pencil's height and a column".into()));
         }
-        let residual = Residual::new(b)?;
+        let residual = Residual::in_order(b, None)?;
         Ok(Self {
             transposed,
             shifts: Vec::new(),
+            directions: Vec::new(),
+            set_aside: None,
             columns: Columns::new(b.rows),
             input_sketch: residual.sketch.clone(),
             residual,
@@ -58,8 +65,10 @@ impl Basis {
             pencil: self.pencil.clone(),
             transposed: self.transposed,
             shifts: self.shifts.clone(),
+            directions: self.directions.clone(),
+            set_aside: None,
             columns: self.columns.clone(),
-            residual: self.residual.try_clone()?,
+            residual: self.whole_residual().try_clone()?,
             needs_refinement: self.needs_refinement,
             proven: Vec::new(),
             sketches: self.sketches.clone(),
@@ -72,11 +81,39 @@ impl Basis {
         &self.shifts
     }
 
+    pub fn directions(&self) -> &[Option<Mat<f64>>] {
+        &self.directions
+    }
+
+    /// Lets the next step take only `B⊥ T`, which until then stands for `B⊥`.
+    pub fn narrow(&mut self, directions: Mat<f64>) -> Result<()> {
+        self.widen();
+        let (m, r) = directions.shape();
+        if m != self.residual.width || !(1..=m).contains(&r) {
+            return Err(Error::Input("the directions do not fit the residual factor".into()));
+        }
+        let part = along(&self.residual, directions.as_ref())?;
+        let whole = std::mem::replace(&mut self.residual, part);
+        self.set_aside = Some(SetAside { whole, directions });
+        Ok(())
+    }
+
+    /// Takes back a `narrow` that no step has followed.
+    pub fn widen(&mut self) {
+        if let Some(SetAside { whole, .. }) = self.set_aside.take() {
+            self.residual = whole;
+        }
+    }
+
+    fn whole_residual(&self) -> &Residual {
+        self.set_aside.as_ref().map_or(&self.residual, |aside| &aside.whole)
+    }
+
     pub fn columns(&self) -> &Columns {
         &self.columns
     }
 
-    /// The columns of B.
+    /// The columns of `B⊥`.
     pub fn inputs(&self) -> usize {
         self.residual.width
     }
@@ -96,19 +133,23 @@ impl Basis {
     /// `Θ B⊥` after the first `shifts` shifts.
     pub fn residual_sketch(&self, shifts: usize) -> Option<Mat<f64>> {
         if shifts == self.shifts.len() {
-            return Some(self.residual.sketch.clone());
+            return Some(self.whole_residual().sketch.clone());
         }
-        let (mut sketch, m, mut first) = (self.input_sketch.clone(), self.residual.width, 0);
-        for shift in self.shifts.get(..shifts)? {
-            let moved = self.sketch(true).subcols(first, m);
+        let (mut sketch, mut first) = (self.input_sketch.clone(), 0);
+        for (shift, directions) in self.shifts.get(..shifts)?.iter().zip(&self.directions) {
+            let width = directions.as_ref().map_or(sketch.ncols(), Mat::ncols);
+            let own = self.sketch(true).subcols(first, width);
+            let spread = directions.as_ref().map(|directions| own * directions.transpose());
+            let moved = spread.as_ref().map_or(own, Mat::as_ref);
             zip!(&mut sketch, moved).for_each(|unzip!(b, ev)| *b += shift.gain() * *ev);
-            first += m * shift.steps();
+            first += width * shift.steps();
         }
         Some(sketch)
     }
 
     /// Frees the scratch space of the solves.
     pub fn release(&mut self) {
+        self.widen();
         (self.room, self.residual.next) = Default::default();
         // That frees the solver's copy of the pencil. Failing to is harmless.
         let _ = self.residual.arrange(None);
@@ -147,8 +188,7 @@ impl Basis {
         self.residual.arrange(None)?;
         let matrix = self.pencil.rows(self.transposed);
         let extension = Extension::given(matrix, shift, v, (&mut self.residual, &mut self.room))?;
-        self.take_in(shift, extension);
-        Ok(())
+        self.take_in(shift, extension)
     }
 
     fn in_real_form(&self, shift: Shift, mut x: Block) -> Result<Block> {
@@ -170,9 +210,19 @@ impl Basis {
         }
     }
 
-    fn take_in(&mut self, shift: Shift, extension: Extension) {
+    fn take_in(&mut self, shift: Shift, extension: Extension) -> Result<()> {
         let Extension { v, sketches: [av, ev], .. } = extension;
-        self.residual.advance(shift, ev.as_ref());
+        let own = ev.subcols(0, self.residual.width);
+        if let Some(aside) = &mut self.set_aside {
+            aside.follow(&self.residual)?;
+        }
+        let directions = self.set_aside.take().map(|SetAside { whole, directions }| {
+            self.residual = whole;
+            directions
+        });
+        let spread = directions.as_ref().map(|directions| own * directions.transpose());
+        self.residual.advance(shift.gain(), spread.as_ref().map_or(own, Mat::as_ref));
+        self.directions.push(directions);
         for (sketch, new) in self.sketches.iter_mut().zip([av, ev]) {
             if sketch.len() > SPACIOUS / 32 {
                 // Growing on the heap leaves holes as large as the sketch. Failing to is harmless.
@@ -182,6 +232,7 @@ impl Basis {
         }
         self.columns.push(v);
         self.shifts.push(shift);
+        Ok(())
     }
 }
 
@@ -237,8 +288,7 @@ impl<S: LinearSolver> Team<'_, S> {
             if measures && error < REFINE_ABOVE / 2.0 && !extension.v.is_live.contains(&false) {
                 basis.proven.push(shift);
             }
-            basis.take_in(shift, extension);
-            Ok(())
+            basis.take_in(shift, extension)
         });
         outcomes.collect::<Vec<_>>().into_iter().collect()
     }

@@ -1,8 +1,7 @@
 //! All weighted equations of one side taking in new shifts, with one product for their estimates.
 
-use crate::{Basis, Recursion};
-use faer::linalg::matmul::matmul;
-use faer::{Accum, Mat, Par, Scale};
+use crate::{Basis, Narrow, Recursion};
+use faer::{Mat, Scale};
 use uadi_sparse::{Error, Result};
 
 /// One equation, with the weight `R = M M'`.
@@ -10,8 +9,8 @@ pub struct Follower<'a> {
     pub recursion: &'a mut Recursion,
     /// M
     pub root: Mat<f64>,
-    /// The columns of `C V (I ⊗ M)` for the shifts that it is to take in.
-    pub outputs: Mat<f64>,
+    /// For each shift that it is to take in: the columns of `C V (I ⊗ M)`, or of `C V (I ⊗ X)`.
+    pub pending: Vec<(Mat<f64>, Option<Narrow>)>,
     /// `‖B M‖`
     pub scale: f64,
 }
@@ -29,27 +28,23 @@ impl Follower<'_> {
     /// `B̂ M` after each shift that it takes in.
     fn absorb(&mut self, basis: &Basis) -> Result<Vec<Mat<f64>>> {
         let misfit = || Error::Input("the outputs do not fit the weights and the basis".into());
-        let ((m, r), mut first, mut inputs) = (self.root.shape(), 0, Vec::new());
-        if (m, r) != (basis.inputs(), self.recursion.inputs()) {
+        let (root, mut inputs) = (self.root.as_ref(), Vec::new());
+        if root.shape() != (basis.inputs(), self.recursion.inputs()) {
             return Err(misfit());
         }
-        while first < self.outputs.ncols() {
-            let &shift = basis.shifts().get(self.recursion.shifts()).ok_or_else(misfit)?;
-            let (rows, width) = self.recursion.output_shape(shift);
-            if rows != self.outputs.nrows() || first + width > self.outputs.ncols() {
+        for (outputs, narrow) in self.pending.drain(..) {
+            let index = self.recursion.shifts();
+            let &shift = basis.shifts().get(index).ok_or_else(misfit)?;
+            let shape = narrow.as_ref().map(|narrow| narrow.right.shape());
+            if outputs.shape() != self.recursion.output_shape(shift, narrow.as_ref())
+                || shape != basis.directions()[index].as_ref().map(Mat::shape)
+            {
                 return Err(misfit());
             }
-            if self.recursion.absorb(shift, self.outputs.subcols(first, width)).is_err() {
+            if self.recursion.absorb(shift, outputs.as_ref(), narrow).is_err() {
                 break;
             }
-            let own = self.recursion.reduced_input();
-            let mut input = Mat::zeros(own.nrows() / r * m, r);
-            for step in 0..own.nrows() / r {
-                let (target, block) = (input.subrows_mut(step * m, m), own.subrows(step * r, r));
-                matmul(target, Accum::Replace, &self.root, block, 1.0, Par::Seq);
-            }
-            inputs.push(input);
-            first += width;
+            inputs.push(self.recursion.in_basis(root, self.recursion.reduced_input().as_ref()));
         }
         Ok(inputs)
     }

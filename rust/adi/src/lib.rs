@@ -6,6 +6,7 @@
 mod basis;
 mod columns;
 mod following;
+mod narrowing;
 mod pass;
 mod real_form;
 mod recursion;
@@ -20,7 +21,7 @@ mod tiny;
 pub use basis::{Basis, advance_all};
 pub use columns::Columns;
 pub use following::{Follower, Progress, follow};
-pub use recursion::{Indefinite, Recursion};
+pub use recursion::{Indefinite, Narrow, Recursion};
 pub use shift::{Shift, generator};
 pub use sketch::sketch_of;
 pub use solving::LinearSolver;

@@ -15,6 +15,16 @@ use faer::{Accum, Mat, MatMut, MatRef, Par, Scale, Side};
 #[derive(Debug, PartialEq, Eq)]
 pub struct Indefinite;
 
+/// A narrow step with the columns `v X`, as an equation with `R = M M'` sees it.
+pub struct Narrow {
+    /// X
+    pub change: Mat<f64>,
+    /// `M⁻¹ T X`, which takes the place of I in the new columns of L.
+    pub right: Mat<f64>,
+    /// `M' T X⁻'`, which does so in the new rows of S.
+    pub left: Mat<f64>,
+}
+
 /// What one shift added.
 struct Stage {
     shift: Shift,
@@ -25,6 +35,8 @@ struct Stage {
     n: Mat<f64>,
     /// Its columns of U, down to the diagonal block.
     u: Mat<f64>,
+    /// X, if the step was narrow.
+    change: Option<Mat<f64>>,
 }
 
 pub struct Recursion {
@@ -54,18 +66,28 @@ impl Recursion {
     }
 
     /// The shape of the new columns h of `H = C V` that `shift` brings.
-    pub fn output_shape(&self, shift: Shift) -> (usize, usize) {
-        (self.from_output.ncols(), self.u_l.ncols() * shift.steps())
+    pub fn output_shape(&self, shift: Shift, narrow: Option<&Narrow>) -> (usize, usize) {
+        let columns = narrow.map_or(self.inputs(), |narrow| narrow.right.ncols());
+        (self.from_output.ncols(), columns * shift.steps())
     }
 
     /// Takes in one shift of the basis. After an error the recursion is as it was.
-    pub fn absorb(&mut self, shift: Shift, h: MatRef<f64>) -> Result<(), Indefinite> {
+    pub fn absorb(
+        &mut self,
+        shift: Shift,
+        h: MatRef<f64>,
+        narrow: Option<Narrow>,
+    ) -> Result<(), Indefinite> {
         let (k, m) = self.u_l.shape();
-        let (l, width) = (shift.input_columns(m), m * shift.steps());
+        let all = Mat::identity(m, m);
+        let directions = narrow.as_ref().map_or([&all; 2], |narrow| [&narrow.right, &narrow.left]);
+        let [l, for_later] = directions.map(|x| shift.input_columns(x.as_ref()));
+        let width = l.ncols();
 
         // S̃' u + u s = Ñ' J n − U S₁₂ by substitution, which leaves r = n − Ñ u.
         let mut r = &self.from_output * h;
-        (0..m).for_each(|input| r[(input, input)] += l[(input, input)]);
+        let mut inputs = r.subrows_mut(0, m);
+        inputs += &l;
         let mut u = Mat::zeros(k + width, width);
         matmul(u.subrows_mut(0, k), Accum::Replace, &self.u_l, &l, -1.0, Par::Seq);
         let (s, mut signed, mut scratch) = (shift.block(), r.clone(), Mat::zeros(2 * m, width));
@@ -82,8 +104,15 @@ impl Recursion {
         let [s, n, corner] = self.close(shift, r)?;
         u.subrows_mut(k, width).copy_from(corner);
         self.u_l.resize_with(k + width, m, |_, _| 0.0);
-        self.u_l += &u * l.transpose();
-        self.stages.push(Stage { shift, first: k, s, n, u });
+        self.u_l += &u * for_later.transpose();
+        self.stages.push(Stage {
+            shift,
+            first: k,
+            s,
+            n,
+            u,
+            change: narrow.map(|narrow| narrow.change),
+        });
         Ok(())
     }
 
@@ -122,6 +151,27 @@ impl Recursion {
         };
         let gain = shift.gain();
         Ok([s, Scale(gain) * q.subrows(0, height), Scale(1.0 / gain) * corner])
+    }
+
+    /// Takes coordinates from its own columns to those of V, given M.
+    pub fn in_basis(&self, root: MatRef<f64>, x: MatRef<f64>) -> Mat<f64> {
+        let changes = || {
+            self.stages.iter().flat_map(|stage| {
+                std::iter::repeat_n(
+                    stage.change.as_ref().map_or(root, Mat::as_ref),
+                    stage.shift.steps(),
+                )
+            })
+        };
+        let mut out = Mat::zeros(changes().map(|change| change.nrows()).sum(), x.ncols());
+        let (mut from, mut to) = (0, 0);
+        for change in changes() {
+            let (rows, columns) = change.shape();
+            let (target, block) = (out.subrows_mut(to, rows), x.subrows(from, columns));
+            matmul(target, Accum::Replace, change, block, 1.0, Par::Seq);
+            (from, to) = (from + columns, to + rows);
+        }
+        out
     }
 
     /// U
@@ -181,7 +231,8 @@ impl Stage {
     /// Turns c into the solution of `a x + x s = c`, with a the transpose of this stage's block.
     ///
     /// For a pair, `a² = t a − |α|²`, so that `x (s² + t s + |α|²) = t c − a c + c s`.
-    fn solve_sylvester(&self, s: Tiny, mut c: MatMut<f64>, mut scratch: MatMut<f64>) {
+    fn solve_sylvester(&self, s: Tiny, mut c: MatMut<f64>, scratch: MatMut<f64>) {
+        let mut scratch = scratch.subrows_mut(0, c.nrows());
         let s_plus_t = s.plus(self.shift.trace());
         if self.shift.is_pair() {
             matmul(scratch.rb_mut(), Accum::Replace, self.s.transpose(), c.rb(), 1.0, Par::Seq);

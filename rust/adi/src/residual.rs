@@ -1,6 +1,5 @@
 //! The residual factor `B⊥`, with its rows in the order that the solver works in.
 
-use crate::Shift;
 use crate::sketch::sketch_in_order;
 use faer::{Mat, MatRef, unzip, zip};
 use std::sync::Arc;
@@ -28,12 +27,13 @@ pub(crate) struct Residual {
 }
 
 impl Residual {
-    pub fn new(b: Rows) -> Result<Self> {
+    /// For rows that are in that order already.
+    pub fn in_order(b: Rows, reordered: Option<Arc<Reordered>>) -> Result<Self> {
         let is_live = live_stretches(b.values, b.width);
         let mut values = pages_for(b.values.len(), &is_live, PURPOSE)?;
         copy_live(b, &is_live, &mut values);
-        let (next, reordered) = Default::default();
-        let sketch = sketch_in_order(b, None);
+        let next = Pages::default();
+        let sketch = sketch_in_order(b, reordered.as_ref().map(|x| &*x.order));
         let peaks = column_sizes(&sketch);
         Ok(Self { rows: b.rows, width: b.width, values, next, is_live, reordered, sketch, peaks })
     }
@@ -46,10 +46,9 @@ impl Residual {
         Ok(Self { values, next: Pages::default(), is_live, reordered, sketch, peaks, ..*self })
     }
 
-    /// Makes the next `B⊥` the present one, given the step's `Θ E v`.
-    pub fn advance(&mut self, shift: Shift, ev: MatRef<f64>) {
+    /// Makes the next `B⊥` the present one, given `Θ E v l'` over the step's `−gain`.
+    pub fn advance(&mut self, gain: f64, moved: MatRef<f64>) {
         std::mem::swap(&mut self.values, &mut self.next);
-        let (moved, gain) = (ev.subcols(0, self.width), shift.gain());
         zip!(&mut self.sketch, moved).for_each(|unzip!(b, ev)| *b += gain * *ev);
         let sizes = column_sizes(&self.sketch);
         self.peaks.iter_mut().zip(&sizes).for_each(|(peak, &size)| *peak = peak.max(size));

@@ -1,7 +1,7 @@
 //! What one shift adds to S and L, in real form.
 
 use crate::tiny::Tiny;
-use faer::Mat;
+use faer::{Mat, MatRef};
 use uadi_sparse::{Error, Result, c64};
 
 /// A real shift `a`, or the conjugate pair `a ± jb`, in the open left half plane.
@@ -54,9 +54,11 @@ impl Shift {
         Mat::from_fn(self.steps(), self.steps(), |i, j| entries[i][j])
     }
 
-    /// The new columns of L, for m inputs.
-    pub(crate) fn input_columns(self, m: usize) -> Mat<f64> {
-        Mat::from_fn(m, m * self.steps(), |i, j| if i == j { -self.gain() } else { 0.0 })
+    /// The new columns of L, for a step along these directions.
+    pub(crate) fn input_columns(self, directions: MatRef<f64>) -> Mat<f64> {
+        let (m, r) = directions.shape();
+        let entry = |i, j| if j < r { -self.gain() * directions[(i, j)] } else { 0.0 };
+        Mat::from_fn(m, r * self.steps(), entry)
     }
 }
 

@@ -158,7 +158,7 @@ fn followed(h: &Mat<f64>, weights: &Mat<f64>, signs: [f64; P]) -> Result<Recursi
     let all_signs = [1.0; M].into_iter().chain(signs).collect();
     let (mut recursion, mut first) = (Recursion::new(M, weights.clone(), all_signs).unwrap(), 0);
     for shift in shifts() {
-        recursion.absorb(shift, h.subcols(first, M * shift.steps()))?;
+        recursion.absorb(shift, h.subcols(first, M * shift.steps()), None)?;
         first += M * shift.steps();
     }
     Ok(recursion)

@@ -41,6 +41,32 @@ impl Basis {
         self.0.columns().count()
     }
 
+    /// The T of each shift from the `first` on; None for one that took all of the residual factor.
+    fn directions<'py>(&self, py: Python<'py>, first: usize) -> Vec<Option<Matrix<'py>>> {
+        let later = self.0.directions().iter().skip(first);
+        later.map(|x| x.as_ref().map(|x| from_small(py, x.as_ref()))).collect()
+    }
+
+    /// How many directions each shift took; None for all.
+    #[getter]
+    fn ranks(&self) -> Vec<Option<usize>> {
+        self.0.directions().iter().map(|x| x.as_ref().map(|x| x.ncols())).collect()
+    }
+
+    #[getter]
+    fn steps(&self) -> usize {
+        self.0.shifts().iter().map(|shift| shift.steps()).sum()
+    }
+
+    fn narrow(&mut self, py: Python<'_>, directions: MatrixIn, threads: usize) -> PyResult<()> {
+        let directions = small(&directions);
+        compute(py, threads, || self.0.narrow(directions))
+    }
+
+    fn widen(&mut self) {
+        self.0.widen();
+    }
+
     fn advance_with(
         &mut self,
         py: Python<'_>,

@@ -77,3 +77,9 @@ pub fn from_small<'py>(py: Python<'py>, matrix: MatRef<f64>) -> Matrix<'py> {
 pub fn has_memory(bytes: usize) -> bool {
     memory::require(bytes, "").is_ok()
 }
+
+/// Returns the free parts of the allocator's heap to the system.
+#[pyfunction]
+pub fn give_back(py: Python<'_>) {
+    py.detach(memory::give_back);
+}

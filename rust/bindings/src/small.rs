@@ -25,10 +25,16 @@ impl Recursion {
     /// False if the equation proves to have no solution.
     fn absorb(&mut self, py: Python<'_>, shift: c64, h: MatrixIn) -> PyResult<bool> {
         let (shift, h) = (Shift::new(shift).map_err(raise)?, small(&h));
-        if h.shape() != self.0.output_shape(shift) {
+        if h.shape() != self.0.output_shape(shift, None) {
             return Err(InputError::new_err("the outputs do not fit the weights and the shift"));
         }
-        compute(py, 1, || Ok(self.0.absorb(shift, h.as_ref()).is_ok()))
+        compute(py, 1, || Ok(self.0.absorb(shift, h.as_ref(), None).is_ok()))
+    }
+
+    fn in_basis<'py>(&self, py: Python<'py>, root: MatrixIn, x: MatrixIn) -> PyResult<Matrix<'py>> {
+        let (root, x) = (small(&root), small(&x));
+        let found = compute(py, 1, || Ok(self.0.in_basis(root.as_ref(), x.as_ref())))?;
+        Ok(from_small(py, found.as_ref()))
     }
 
     fn cholesky_factor<'py>(&self, py: Python<'py>) -> PyResult<Matrix<'py>> {
@@ -49,8 +55,10 @@ impl Recursion {
     }
 }
 
-/// (recursion, M, the new columns of `C V (I ⊗ M)`, ‖B M‖)
-type FollowerIn<'py> = (PyRefMut<'py, Recursion>, MatrixIn<'py>, MatrixIn<'py>, f64);
+/// (the outputs of a shift, and the members of its `Narrow`)
+type PendingIn<'py> = (MatrixIn<'py>, Option<[MatrixIn<'py>; 3]>);
+/// (recursion, M, the shifts to take in, ‖B M‖)
+type FollowerIn<'py> = (PyRefMut<'py, Recursion>, MatrixIn<'py>, Vec<PendingIn<'py>>, f64);
 /// (a Gram matrix for each shift taken in, the sketch of the residual factor)
 type ProgressOut<'py> = (Vec<Matrix<'py>>, Option<Matrix<'py>>);
 
@@ -62,9 +70,13 @@ pub fn follow<'py>(
     threads: usize,
 ) -> PyResult<Vec<ProgressOut<'py>>> {
     let sides = sides.iter_mut().map(|(basis, followers)| {
-        let followers = followers.iter_mut().map(|(recursion, root, outputs, scale)| {
-            let (root, outputs) = (small(root), small(outputs));
-            adi::Follower { recursion: &mut recursion.0, root, outputs, scale: *scale }
+        let followers = followers.iter_mut().map(|(recursion, root, pending, scale)| {
+            let narrow = |parts: &[MatrixIn; 3]| {
+                let [change, right, left] = parts.each_ref().map(small);
+                adi::Narrow { change, right, left }
+            };
+            let pending = pending.iter().map(|(h, x)| (small(h), x.as_ref().map(narrow))).collect();
+            adi::Follower { recursion: &mut recursion.0, root: small(root), pending, scale: *scale }
         });
         (&basis.0, followers.collect())
     });

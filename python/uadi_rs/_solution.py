@@ -199,7 +199,8 @@ class Solution:
 
         It is stable, minimum phase, passive or contractive as the equation is "lyapunov",
         "minimum_phase", "positive_real" or "bounded_real". Of an improper G it keeps the
-        polynomial part, in further states that come last.
+        polynomial part, in further states that come last. Where a run with many ports has left
+        out converged directions, the match holds to about the square root of its `tol`.
 
         Parameters
         ----------

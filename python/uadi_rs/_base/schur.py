@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
+from .. import _native
 from .arrays import Array, ComplexArray
 
 #: LAPACK's Sylvester solver uses no matrix products, so it only gets blocks up to this size.
@@ -76,24 +76,5 @@ def _substitute(first: Array, second: Array, X: Array) -> None:
 
 
 def gramian_root(T: ComplexArray, B: Any) -> ComplexArray:
-    """U with `T U U* + U U* T* + B B* = 0`, for a stable, upper triangular T.
-
-    This is Hammarling's method: ADI with the poles as shifts, each along the one direction that
-    removes it. The Gramian is never formed, so its small singular values keep their digits.
-    """
-    n, poles = len(T), T.diagonal()
-    # Packed by columns, so that each leading block is a leading part.
-    packed = T.T[np.tri(n, dtype=bool)]
-    diagonal = np.cumsum(np.arange(1, n + 1)) - 1
-    U, W = np.zeros((n, n), complex, order="F"), np.array(B, complex, order="C")
-    for k in reversed(range(n)):
-        size, gain = la.blas.dznrm2(W[k]), math.sqrt(-2 * poles[k].real)
-        U[k, k] = size / gain
-        if k and size > 1e-280:
-            direction = W[k] * (gain / size)
-            packed[diagonal[:k]] = poles[:k] + poles[k].conjugate()
-            source = W[:k] @ direction.conj() + T[:k, k] * U[k, k]
-            column = la.blas.ztpsv(k, packed, source, overwrite_x=True)
-            U[:k, k] = -column
-            W[:k] += column[:, None] * direction
-    return U
+    """U with `T U U* + U U* T* + B B* = 0`, for a stable, upper triangular T, by Hammarling."""
+    return _native.gramian_root(T, np.asarray(B, complex))

@@ -12,6 +12,8 @@ def realization(slopes: Array) -> Model:
     """`s M₁ + s² M₂` in the fewest states: a chain of three for each rank of M₂, and a chain of
     two for each rank of what those leave of M₁. A is the identity, and E is nilpotent."""
     p, m = slopes.shape[1:]
+    if not slopes.any():
+        return Model(np.eye(0), np.zeros((0, m)), np.zeros((p, 0)), np.zeros((p, m)), np.eye(0))
     U2, V2, early, late, U1, V1 = chains(slopes, [1e-13 * abs(x).max(initial=0.0) for x in slopes])
     long, short = len(V2), len(V1)
     # Each state is the derivative of the one a chain's length after it, plus its own input.

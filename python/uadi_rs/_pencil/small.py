@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -33,24 +32,20 @@ def response(model: Model, points: Any) -> ComplexArray:
         return np.asarray(Triangular(model).response(s) + D)
 
 
-def responses(model: Model, parts: list[ComplexArray]) -> Iterator[ComplexArray]:
-    """`response` at each of several sets of points, for one Schur form."""
-    form = Triangular(model) if len(parts) > 1 and model.n and model.E is None else None
-    for points in parts:
-        with np.errstate(all="ignore"):
-            values = response(model, points) if form is None else form.response(points) + model.D
-        yield values
-
-
 class Triangular:
     """A model without E in its Schur form, where each point takes one back substitution."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, schur: Schur | None = None) -> None:
+        """`schur` is that of an A which is balanced already, if it is at hand."""
+        self.model = model
         self._T, self._to_states = np.zeros((2, 0, 0), complex)
         self._C, self._B = model.C, model.B.astype(complex)
         if model.n:
-            A, (scales, _) = la.matrix_balance(dense(model.A), permute=False, separate=True)
-            self._T, Z = Schur.of(A).in_complex()
+            scales = np.ones(model.n)
+            if schur is None:
+                A, (scales, _) = la.matrix_balance(dense(model.A), permute=False, separate=True)
+                schur = Schur.of(A)
+            self._T, Z = schur.in_complex()
             self._B, self._to_states = Z.conj().T @ (model.B / scales[:, None]), scales[:, None] * Z
 
     @property

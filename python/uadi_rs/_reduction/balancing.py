@@ -40,6 +40,7 @@ class Balancing:
     def __init__(self, solutions: Record | Exact, method: Method) -> None:
         record = solutions.record if isinstance(solutions, Exact) else solutions
         plant = self.plant = record.plants["P"]
+        self.exact = solutions if isinstance(solutions, Exact) else None
         #: Each multiplies by one factor.
         self._right: Callable[[Array], Any]
         self._left: Callable[[Array], Any]

@@ -19,7 +19,7 @@ from .._pencil.model import Model
 from .._pencil.own_solver import solver_for
 from .._pencil.pencil import Pencil
 from .._pencil.response import Response
-from .parts import equivalent_poles
+from .parts import equivalent_poles, in_continuous_time
 
 #: Frequencies of each sort in one check: where the error is predicted to peak, at the reduced
 #: model's resonances, and spread over the spectrum. Each is one factorization of the full model.
@@ -104,7 +104,10 @@ def spectrum_of(record: Record) -> tuple[float, float]:
 
 def frequency_grid(models: list[Model], low: float, high: float) -> Array:
     """Dense enough to show every peak of these small models between `low` and `high`."""
-    poles = np.concatenate([equivalent_poles(model) for model in models])
+    return _grid_for(np.concatenate([equivalent_poles(model) for model in models]), low, high)
+
+
+def _grid_for(poles: ComplexArray, low: float, high: float) -> Array:
     grid = small.telling_frequencies(poles, low, high)
     return np.asarray(grid[(grid >= low) & (grid <= high)])
 
@@ -120,19 +123,23 @@ class Finding:
 
 
 def telling_points(
-    full: FullModel, reduced: Model, better: Model, span: tuple[float, float], measure: Measure
+    full: FullModel, reduced: Model, better: small.Triangular, span: tuple[float, float], measure: Measure
 ) -> tuple[Array, Array]:
     """Where to compare: at rest, near the resonances, across the spectrum, and where a better
     model of the same system says that the error peaks. Then, where that model itself peaks."""
     predicted, resonant, spread = full.budget
-    grid = frequency_grid([reduced, better], *span)
-    parts = 1 + len(grid) * reduced.D.size // _RESPONSE_ENTRIES
-    points = np.array_split(points_at(full.model, grid), parts)
-    responses = zip(small.responses(reduced, points), small.responses(better, points), strict=True)
-    own_gains, better_gains, errors = np.hstack(
-        [[small.gains(own), small.gains(other), measure(other, own)] for own, other in responses]
-    )
-    poles = equivalent_poles(reduced)
+    forms = small.Triangular(reduced), better
+    poles, more_poles = (in_continuous_time(x.poles, reduced.dt) for x in forms)
+    grid = _grid_for(np.concatenate([poles, more_poles]), *span)
+
+    @np.errstate(all="ignore")
+    def sizes(points: ComplexArray) -> list[Array]:
+        own, other = (x.response(points) + x.model.D for x in forms)
+        # Any norm shows where a response peaks, and this one takes no SVD.
+        return [*np.linalg.norm([own, other], axis=(2, 3)), measure(other, own)]
+
+    parts = np.array_split(points_at(full.model, grid), 1 + len(grid) * reduced.D.size // _RESPONSE_ENTRIES)
+    own_gains, better_gains, errors = np.hstack([sizes(points) for points in parts])
     sharp = poles.imag[poles.imag > 2 * abs(poles.real)]
     heights = np.interp(sharp, grid, np.nan_to_num(own_gains))
     places = [

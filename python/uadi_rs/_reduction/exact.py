@@ -25,8 +25,8 @@ from .._result import extended, record_of
 from ..shifts import State
 
 LARGEST = 2000
-#: Up to this size dense work takes less than a few steps would, so none is tried.
-_TINY = 130
+#: Up to this size dense work takes no longer than a usual run, so none is tried.
+_TINY = 240
 #: Few runs take fewer steps than this, so with many ports the basis would outgrow the model.
 _USUAL_STEPS = 16
 #: Other models get a trial of ADI, which is slow unless it gains a digit in so many steps.
@@ -57,6 +57,8 @@ class Exact:
     span: tuple[float, float]
     #: About the relative error of the factors.
     accuracy: float
+    #: That of `explicit`, unless time is discrete.
+    schur: Schur | None
 
 
 def exact_or_started(record: Record, wanted: Any, options: dict[str, Any]) -> Exact | Record:
@@ -108,7 +110,8 @@ def _in_full(record: Record) -> Exact | None:
         return None
     right, left = _real_root(schur, working.B), _real_root(schur.transposed, working.C.T)
     span = float(time.frequency(low / 10)), float(time.frequency(10 * high))
-    return Exact(record, own.right @ right, own.left @ left, explicit, span, 1e-16 * high / low)
+    factors, accuracy = (own.right @ right, own.left @ left), 1e-16 * high / low
+    return Exact(record, *factors, explicit, span, accuracy, None if model.dt else schur)
 
 
 def _real_root(schur: Schur, B: Array) -> Array:

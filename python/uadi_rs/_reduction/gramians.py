@@ -197,8 +197,12 @@ def _checked(
     share = _RESTING_SHARE if goal.match_dc else _BETTER_SHARE
     more = int((values[order:] > share * values[order : order + 1].sum()).sum())
     more = more if goal.match_dc else min(more, _BETTER_STATES) * (full is not None)
+    exact, better = balancing.exact, None
+    if exact and exact.schur and more and not goal.match_dc and plant.model.n <= 2 * (order + more):
+        # The model itself is hardly larger, and its Schur form is at hand.
+        more, better = 0, small.Triangular(exact.explicit, exact.schur)
     part = balancing.truncate(order + more)
-    better, part = part.model, part.residualized(order) if goal.match_dc else part.leading(order)
+    longer, part = part.model, part.residualized(order) if goal.match_dc else part.leading(order)
     tidy_up(part.left)
     if method.keeps_stability and not is_stable(part.model):
         return None
@@ -213,6 +217,7 @@ def _checked(
         if np.linalg.norm(gap, 2) <= bound:
             part = replace(part, model=replace(part.model, D=part.model.D + gap))
     measure = partial(method.measure, beta=balancing.beta)
+    better = better or small.Triangular(longer)
     frequencies, peaks = telling_points(full, part.model, better, span, measure)
     if plant.modes.floor:
         frequencies = frequencies[frequencies >= span[0]]

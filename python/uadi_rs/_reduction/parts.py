@@ -47,8 +47,11 @@ class Projected:
 
 def equivalent_poles(model: Model) -> ComplexArray:
     """The poles, as those of a continuous model with the same frequencies and damping."""
-    values = small.poles(model)
-    return np.log(values[values != 0]) / model.dt if model.dt else values
+    return in_continuous_time(small.poles(model), model.dt)
+
+
+def in_continuous_time(poles: ComplexArray, dt: float | None) -> ComplexArray:
+    return np.log(poles[poles != 0]) / dt if dt else poles
 
 
 def is_stable(model: Model) -> bool:

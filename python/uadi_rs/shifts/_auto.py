@@ -78,8 +78,8 @@ class _Grid:
         """For a factorization that costs so many steps.
 
         A round of shifts with spacing h leaves about 4 exp(−π²/h) of the residual, so ten digits
-        cost `cost/h + 23/(π² − h ln 4)` for each unit of log λ. This h is a little below the minimum
-        of that, since a greedy choice skips the points that it does not need.
+        cost `cost/h + 23/(π² − h ln 4)` for each unit of log λ. This h is a little below the
+        minimum of that, since a greedy choice skips the points that it does not need.
         """
         return _Grid(anchor, 1.1 * min(cost, 10.0) ** (1 / 3))
 

@@ -6,6 +6,7 @@
 mod basis;
 mod columns;
 mod following;
+mod hammarling;
 mod narrowing;
 mod pass;
 mod real_form;
@@ -21,6 +22,7 @@ mod tiny;
 pub use basis::{Basis, advance_all};
 pub use columns::Columns;
 pub use following::{Follower, Progress, follow};
+pub use hammarling::gramian_root;
 pub use recursion::{Indefinite, Narrow, Recursion};
 pub use shift::{Shift, generator};
 pub use sketch::sketch_of;

@@ -3,6 +3,8 @@
 use crate::basis::Basis;
 use crate::boundary::{InputError, Matrix, MatrixIn, compute, from_small, raise, small};
 use faer::Mat;
+use numpy::ndarray::{Array2, ShapeBuilder};
+use numpy::{IntoPyArray, PyArray2, PyReadonlyArray2};
 use pyo3::prelude::*;
 use uadi_adi::{self as adi, Shift};
 use uadi_sparse::{Result, c64, threads};
@@ -111,4 +113,20 @@ pub fn sylvester_coordinates(
         compute(py, 1, || adi::sylvester::coordinates(&shifts(alpha)?, &shifts(beta)?, with_core))?;
     let [right, left] = found.inputs.map(|input| from_small(py, input.as_mat()));
     Ok((right, left, found.core.map(|core| from_small(py, core.as_ref()))))
+}
+
+/// U with `T U U* + U U* T* + B B* = 0`, for a stable, upper triangular T.
+#[pyfunction]
+pub fn gramian_root<'py>(
+    py: Python<'py>,
+    t: PyReadonlyArray2<c64>,
+    b: PyReadonlyArray2<c64>,
+) -> PyResult<Bound<'py, PyArray2<c64>>> {
+    let [t, b] =
+        [t.as_array(), b.as_array()].map(|x| Mat::from_fn(x.nrows(), x.ncols(), |i, j| x[[i, j]]));
+    if t.shape() != (b.nrows(), b.nrows()) {
+        return Err(InputError::new_err("T must be square, and as high as B"));
+    }
+    let u = compute(py, 1, || Ok(adi::gramian_root(&t, b)))?;
+    Ok(Array2::from_shape_fn(u.shape().f(), |(i, j)| u[(i, j)]).into_pyarray(py))
 }

@@ -55,6 +55,24 @@ def test_solves_split_between_threads_need_no_fallback(meshes, shift, precision)
     assert method(one) == method(two) == ("single" if precision == "single" else "multifrontal")
 
 
+@pytest.mark.parametrize("points", [19, 27], ids=["quick", "thorough"])
+def test_dissection_finds_the_same_cuts_however_the_mesh_is_numbered_or_joined(points):
+    A = sp.csc_array(mesh(points, 3)[0])
+    n = A.shape[0]
+    order, hub = np.random.default_rng(0).permutation(n), sp.csc_array(np.ones((n, 1)))
+
+    def operations(matrix):
+        pencil = native_pencil(sp.csc_array(matrix).sorted_indices(), None, 2)
+        return _native.Analysis(pencil, 2).operations
+
+    # On k³ points, dissection leaves about 13 k⁶ operations, and minimum degree twice as many.
+    bound = 15 * points**6
+    assert operations(A) < bound
+    assert operations(A[order][:, order]) < bound
+    assert operations(sp.block_array([[A, hub], [hub.T, sp.eye_array(1)]])) < bound
+    assert operations(sp.block_diag([A, sp.eye_array(500), A])) < 2 * bound
+
+
 @pytest.mark.parametrize("where", [0, 20_001, 49_998])
 def test_an_unstable_pivot_is_mended_in_any_part_of_the_rows(where):
     A = sp.lil_array(sp.eye_array(50_000))

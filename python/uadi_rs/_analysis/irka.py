@@ -160,7 +160,9 @@ def irka(system_or_result: Any, order: int, **options: Any) -> Reduction:
             part = Projected(best.model, rich.left @ W @ np.linalg.inv(V.T @ W), rich.right @ V)
         whole, span = frame.around(part), balancing.span
         full = FullModel(record.models["P"], record.options, balancing.plant.pencil)
-        frequencies, _ = telling_points(full, part.model, small.Triangular(rich.model), span, absolute)
+        frequencies, _ = telling_points(
+            full, part.model, small.Triangular(rich.model), span, absolute
+        )
         finding = compare(
             full,
             lambda points: small.response(whole.model, points),

@@ -123,7 +123,11 @@ class Finding:
 
 
 def telling_points(
-    full: FullModel, reduced: Model, better: small.Triangular, span: tuple[float, float], measure: Measure
+    full: FullModel,
+    reduced: Model,
+    better: small.Triangular,
+    span: tuple[float, float],
+    measure: Measure,
 ) -> tuple[Array, Array]:
     """Where to compare: at rest, near the resonances, across the spectrum, and where a better
     model of the same system says that the error peaks. Then, where that model itself peaks."""
@@ -138,7 +142,9 @@ def telling_points(
         # Any norm shows where a response peaks, and this one takes no SVD.
         return [*np.linalg.norm([own, other], axis=(2, 3)), measure(other, own)]
 
-    parts = np.array_split(points_at(full.model, grid), 1 + len(grid) * reduced.D.size // _RESPONSE_ENTRIES)
+    parts = np.array_split(
+        points_at(full.model, grid), 1 + len(grid) * reduced.D.size // _RESPONSE_ENTRIES
+    )
     own_gains, better_gains, errors = np.hstack([sizes(points) for points in parts])
     sharp = poles.imag[poles.imag > 2 * abs(poles.real)]
     heights = np.interp(sharp, grid, np.nan_to_num(own_gains))

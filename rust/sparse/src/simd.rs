@@ -63,13 +63,13 @@ impl Simd for Avx2 {
                 c
             }};
         }
-        if const { !R::IS_SINGLE && N % 4 == 0 } {
+        if const { !R::IS_SINGLE && N.is_multiple_of(4) } {
             in_vectors!(32, mul_add_f64x4)
-        } else if const { !R::IS_SINGLE && N % 2 == 0 } {
+        } else if const { !R::IS_SINGLE && N.is_multiple_of(2) } {
             in_vectors!(16, mul_add_f64x2)
-        } else if const { R::IS_SINGLE && N % 8 == 0 } {
+        } else if const { R::IS_SINGLE && N.is_multiple_of(8) } {
             in_vectors!(32, mul_add_f32x8)
-        } else if const { R::IS_SINGLE && N % 4 == 0 } {
+        } else if const { R::IS_SINGLE && N.is_multiple_of(4) } {
             in_vectors!(16, mul_add_f32x4)
         } else {
             Portable.mul_add(a, b, c)

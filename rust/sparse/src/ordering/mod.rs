@@ -1,10 +1,12 @@
 //! The choice of a fill-reducing ordering.
 
+mod coarsening;
 mod constraints;
 mod dissection;
 
 pub(crate) use constraints::constraint_pairs;
 use constraints::{Merged, Pair};
+use dissection::Effort;
 
 use crate::etree::Tree;
 use crate::pattern::Pattern;
@@ -15,6 +17,8 @@ use faer::sparse::{SymbolicSparseColMatRef, linalg::amd};
 /// Nested dissection takes about a microsecond for each entry of the pattern. It wins that back
 /// over ten factorizations once minimum degree leaves this many operations for each entry.
 const DISSECTION_PAYS: f64 = 2000.0;
+/// From here on, the fill that a quick dissection may add would cost more time than it saves.
+const THOROUGHNESS_PAYS: f64 = 15_000.0;
 
 /// Whether the pattern is a narrow band as it stands, so that no ordering can help.
 pub(crate) fn is_narrow_band(pattern: &Pattern) -> bool {
@@ -34,10 +38,12 @@ pub(crate) fn fill_reducing(pattern: &Pattern, pairs: &[Pair]) -> Result<Tree> {
         None => Tree::new(pattern, &order),
     };
     let by_degree = tree(minimum_degree(graph)?);
-    if by_degree.operations() < DISSECTION_PAYS * pattern.indices.len() as f64 {
+    let for_each_entry = by_degree.operations() / pattern.indices.len() as f64;
+    if for_each_entry < DISSECTION_PAYS {
         return Ok(by_degree);
     }
-    let dissected = dissection::order(graph).map(tree);
+    let effort = if for_each_entry < THOROUGHNESS_PAYS { Effort::Quick } else { Effort::Thorough };
+    let dissected = dissection::order(graph, effort).map(tree);
     Ok(dissected.filter(|tree| tree.operations() < by_degree.operations()).unwrap_or(by_degree))
 }
 

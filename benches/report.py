@@ -136,6 +136,16 @@ def tables(groups: dict[str, list[Row]]) -> Iterator[tuple[list[str], list[list[
             for x in groups.get("small", [])
         ],
     )
+    small = groups.get("families", [])
+    sizes = sorted({x["n"] for x in small})
+    cells = {(x["family"], x["n"]): f"{x['ours']:.2g} / {x['baseline']:.2g}" for x in small}
+    yield (
+        ["seconds, ours / SciPy", *(f"n = {n:,}" for n in sizes)],
+        [
+            [family, *(cells.get((family, n), "") for n in sizes)]
+            for family in dict.fromkeys(x["family"] for x in small)
+        ],
+    )
     yield (
         ["mesh and shift", "ours", "`splu`", "PARDISO", "backward error", "solve, ours / `splu`"],
         [

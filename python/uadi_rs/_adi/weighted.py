@@ -118,10 +118,12 @@ class WeightedTrack(Track):
         # of V are not, and under a high gain their Ritz values say little.
         latest = range(len(self.history) - steps, len(self.history))
         T = recursion.latest_coordinates(recursion.along(latest, directions))
-        AY, EY, B = self._in_view(view, np.hstack([T, recursion.reduced_feedback()]))
-        width = T.shape[1]
-        gain = EY[:, width:] + B @ self.F
-        return AY[:, :width] - gain @ (self.outputs() @ T), EY[:, :width]
+        width, seen = T.shape[1], self.outputs() @ T
+        # With more outputs than columns, it is cheaper to form only the gain's product with them.
+        first, second = (seen, np.eye(width)) if len(seen) > width else (np.eye(len(seen)), seen)
+        AY, EY, B = self._in_view(view, np.hstack([T, recursion.reduced_feedback(first)]))
+        gain = EY[:, width:] + B @ (self.F @ first)
+        return AY[:, :width] - gain @ second, EY[:, :width]
 
     def remainder(self, reached: Array) -> Array:
         """W, given `E V B̂ M`."""

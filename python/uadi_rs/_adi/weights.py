@@ -56,6 +56,7 @@ class Recursion:
             root, signs = signed_root(R)
             self.M = root[signs > 0].T if (signs > 0).any() else np.zeros((len(R), 1))
         inputs = self.M.shape[1]
+        self._is_unweighted = np.array_equal(self.M, np.eye(inputs))
         self.uses_outputs = bool(F.any() or Q.any())
         self._F = _left_inverse(self.M, F) if F.any() else np.zeros((inputs, F.shape[1]))
         K, signs = signed_root(Q)
@@ -93,7 +94,9 @@ class Recursion:
 
     def _in_basis(self, x: Array) -> Array:
         """From coordinates in its own columns to those in V."""
-        return self.native.in_basis(self.M, x) if self._directions else kronecker_times(self.M, x)
+        if self._directions:
+            return self.native.in_basis(self.M, x)
+        return x if self._is_unweighted else kronecker_times(self.M, x)
 
     def absorb(self, shift: complex, h: Array) -> bool:
         """Take in a shift with its columns of `H = C V`. False if there is no solution."""
@@ -103,21 +106,20 @@ class Recursion:
         """`B̂ M`, so that the residual factor is `B M − E V B̂ M`."""
         return self._in_basis(self.native.reduced_input())
 
-    def reduced_feedback(self) -> Array:
-        """`Z⁻¹ H' Q`, so that the quadratic part of the gain is `E V` times it."""
-        return self._in_basis(self.native.reduced_feedback() @ self._signed_K)
+    def reduced_feedback(self, times: Array | None = None) -> Array:
+        """`Z⁻¹ H' Q`, or that times a matrix. The quadratic part of the gain is `E V` times it."""
+        weight = self._signed_K if times is None else self._signed_K @ times
+        return self._in_basis(self.native.reduced_feedback(weight))
 
     def coordinates(self) -> Array:
         """T with `Z⁻¹ = T T'`: the factor is `V T`."""
         U = self.native.cholesky_factor()
-        inverse = la.lapack.dtrtri(U)[0] if len(U) else U
+        inverse = la.lapack.dtrtri(U, overwrite_c=True)[0] if len(U) else U
         return self._in_basis(inverse)
 
     def latest_coordinates(self, x: Array) -> Array:
         """The last columns of T, times x."""
-        U = self.native.cholesky_factor()
-        padded = np.vstack([np.zeros((len(U) - len(x), x.shape[1])), x])
-        return self._in_basis(la.solve_triangular(U, padded, check_finite=False))
+        return self._in_basis(self.native.latest_coordinates(x))
 
     def realization(self, outputs: Array) -> Realization:
         """For a definite R. `outputs` is `H T`."""

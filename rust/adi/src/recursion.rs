@@ -199,22 +199,38 @@ impl Recursion {
 
     /// `B̂ = U⁻¹ Ñ₁'`, with `Ñ₁` the first m rows of `Ñ`. The residual factor is `B − E V B̂`.
     pub fn reduced_input(&self) -> Mat<f64> {
-        self.back_substitute(0, self.u_l.ncols())
+        self.back_substitute(self.rows_of_n(0, self.u_l.ncols()))
     }
 
-    /// `Z⁻¹ H' K' = U⁻¹ Ñ₂'`, with `Ñ₂` the other rows.
-    pub fn reduced_feedback(&self) -> Mat<f64> {
-        self.back_substitute(self.u_l.ncols(), self.signs.len() - self.u_l.ncols())
+    /// `Z⁻¹ H' K' y = U⁻¹ Ñ₂' y`, with `Ñ₂` the other rows.
+    pub fn reduced_feedback(&self, y: MatRef<f64>) -> Mat<f64> {
+        let inputs = self.u_l.ncols();
+        self.back_substitute(self.rows_of_n(inputs, self.signs.len() - inputs) * y)
     }
 
-    /// `U⁻¹` times the transpose of some rows of `Ñ`.
-    fn back_substitute(&self, first: usize, count: usize) -> Mat<f64> {
+    /// The last columns of `U⁻¹`, times x.
+    pub fn latest_coordinates(&self, x: MatRef<f64>) -> Mat<f64> {
+        let mut padded = Mat::zeros(self.u_l.nrows(), x.ncols());
+        padded.subrows_mut(self.u_l.nrows() - x.nrows(), x.nrows()).copy_from(x);
+        self.back_substitute(padded)
+    }
+
+    /// Some rows of `Ñ`, transposed.
+    fn rows_of_n(&self, first: usize, count: usize) -> Mat<f64> {
         let mut x = Mat::zeros(self.u_l.nrows(), count);
+        for stage in &self.stages {
+            let rows = stage.n.subrows(first, count);
+            x.subrows_mut(stage.first, stage.n.ncols()).copy_from(rows.transpose());
+        }
+        x
+    }
+
+    /// `U⁻¹ x`
+    fn back_substitute(&self, mut x: Mat<f64>) -> Mat<f64> {
         for stage in self.stages.iter().rev() {
             let width = stage.n.ncols();
             let (above, rest) = x.split_at_row_mut(stage.first);
             let mut own = rest.subrows_mut(0, width);
-            own += stage.n.subrows(first, count).transpose();
             solve_upper_triangular_in_place(
                 stage.u.subrows(stage.first, width),
                 own.as_mut(),

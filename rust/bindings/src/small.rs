@@ -48,8 +48,14 @@ impl Recursion {
         Ok((from_small(py, s.as_ref()), from_small(py, n.as_ref())))
     }
 
-    fn reduced_feedback<'py>(&self, py: Python<'py>) -> PyResult<Matrix<'py>> {
-        Ok(from_small(py, compute(py, 1, || Ok(self.0.reduced_feedback()))?.as_ref()))
+    fn reduced_feedback<'py>(&self, py: Python<'py>, y: MatrixIn) -> PyResult<Matrix<'py>> {
+        let y = small(&y);
+        Ok(from_small(py, compute(py, 1, || Ok(self.0.reduced_feedback(y.as_ref())))?.as_ref()))
+    }
+
+    fn latest_coordinates<'py>(&self, py: Python<'py>, x: MatrixIn) -> PyResult<Matrix<'py>> {
+        let x = small(&x);
+        Ok(from_small(py, compute(py, 1, || Ok(self.0.latest_coordinates(x.as_ref())))?.as_ref()))
     }
 
     fn reduced_input<'py>(&self, py: Python<'py>) -> PyResult<Matrix<'py>> {

@@ -5,11 +5,12 @@ import subprocess
 import sys
 import textwrap
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
 import uadi_rs as ua
-from uadi_rs import models
+from uadi_rs import _native, models
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses /proc and fork")
 
@@ -178,3 +179,12 @@ def test_little_address_space_is_a_memory_error_and_no_abort(spare):
             print("refused")
     """)
     assert words == ["refused"] or (spare > 90 and words == ["True"])
+
+
+def test_no_kernel_calls_its_vector_instructions():
+    """One that was not inlined has a symbol, and makes its kernel ten times slower."""
+    library = Path(_native.__file__).read_bytes()
+    out_of_line = re.findall(rb"core_arch3x86\w+", library)
+    if not out_of_line:
+        pytest.skip("the library has no symbols, or is not for x86")
+    assert [name for name in out_of_line if b"_mm" in name] == []

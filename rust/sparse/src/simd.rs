@@ -83,7 +83,8 @@ impl Simd for Avx2 {
 macro_rules! with_simd {
     ($simd:ident => $body:expr) => {
         match $crate::simd::Avx2::try_new() {
-            Some($simd) => $simd.vectorize(
+            Some($simd) => $crate::simd::with_avx2(
+                $simd,
                 #[inline(always)]
                 || $body,
             ),
@@ -105,6 +106,14 @@ macro_rules! with_simd {
         let $simd = $crate::simd::Portable;
         $crate::simd::apart(|| $body)
     }};
+}
+
+/// The bound makes the closure `FnOnce` alone. Any other is called through a shim, which is not
+/// always inlined: its body then lacks AVX2, and each multiply-add becomes a call.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+pub fn with_avx2<R>(simd: Avx2, kernel: impl FnOnce() -> R) -> R {
+    simd.vectorize(kernel)
 }
 
 /// Keeps a kernel out of its caller.

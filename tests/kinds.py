@@ -1,6 +1,6 @@
 """Small models of each kind, each with the explicit, regular system that it stands for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg as la
@@ -99,3 +99,22 @@ def structure(n=9, m=2, p=3, seed=0, free=False):
 def cart_with_pole():
     A = [[0, 1, 0, 0], [0, 0, -1, 0], [0, 0, 0, 1], [0, 0, 20, 0]]
     return explicit(ua.System(A, [0, 1, 0, -2], [[1, 0, 0, 0], [0, 0, 1, 0]]))
+
+
+def mixer(rows, columns, seed):
+    return np.random.default_rng(seed).normal(size=(rows, columns)) / np.sqrt(columns)
+
+
+def with_many_ports(known):
+    """The same dynamics, behind 14 inputs and 16 outputs."""
+    system = known.system
+    right, left = mixer(system.m, 14, 4), mixer(system.p, 16, 5).T
+    B, C, D = system.B @ right, left @ system.C, left @ system.D @ right
+    if isinstance(system, ua.SecondOrder):
+        Cv = None if system.Cv is None else left @ system.Cv
+        wide = ua.SecondOrder(system.M, system.K, B, C, damping=system.damping, Cv=Cv, D=D)
+    else:
+        wide = ua.System(system.A, B, C, D, E=system.E, dt=system.dt)
+    slopes = tuple(left @ x @ right if np.ndim(x) else x for x in known.slopes)
+    ports = {"G": known.G @ right, "H": left @ known.H, "D": left @ known.D @ right}
+    return replace(known, system=wide, slopes=slopes, **ports)

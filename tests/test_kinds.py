@@ -14,6 +14,7 @@ from uadi_rs._cli import main
 UNSTABLE = [[0.3, 2, 0], [-2, 0.3, 0], [0, 0, 1.5]]
 KINDS = {
     "plain": kinds.with_poles([[-0.7]]),
+    "many ports": kinds.with_many_ports(kinds.with_poles([[-0.7]])),
     "index 1": kinds.descriptor([1, 1, 1]),
     "index 2, proper": kinds.descriptor([2, 2, 1], proper=True),
     "index 3, improper": kinds.descriptor([3, 2], mixed=False),
@@ -67,13 +68,14 @@ def lyapunov(known):
 
 
 def everything(known):
-    result = ua.solve(known.system, gamma=2.0, S1=np.eye(2), S2=np.eye(3))
+    result = ua.solve(known.system, gamma=2.0, S1=np.eye(known.system.m), S2=np.eye(known.system.p))
     assert result.converged
     assert len(result) >= (6 if known.system.dt else 8)
 
 
 def regulator(known):
-    Q, R = np.diag([1.0, 2, 0]), np.array([[2.0, 0.5], [0.5, 1]])
+    p, m = known.D.shape
+    Q, R = np.diag(np.arange(1.0, p + 1) % 3), np.diag(np.linspace(1.5, 0.5, m)) + 0.5
     result = ua.solve(known.system, ["lqr", ua.Equation.lqr("mine", Q=Q, R=R)])
     assert relative(result["lqr"].gain, known.gain()) < 1e-6
     assert relative(result["mine"].gain, known.gain(Q, R)) < 1e-6
@@ -83,7 +85,8 @@ def kalman_filter(known):
     solution = ua.solve(known.system, "kalman")["kalman"]
     solve = la.solve_discrete_are if known.system.dt else la.solve_continuous_are
     Z = known.to_explicit @ solution.factor
-    assert relative(Z @ Z.T, solve(known.F.T, known.H.T, known.G @ known.G.T, np.eye(3))) < 1e-6
+    wanted = solve(known.F.T, known.H.T, known.G @ known.G.T, np.eye(known.system.p))
+    assert relative(Z @ Z.T, wanted) < 1e-6
     estimator = ua.observer(solution)
     poles = la.eigvals(estimator.A)
     assert (abs(poles) < 1).all() if known.system.dt else (poles.real < 0).all()

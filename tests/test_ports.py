@@ -1,7 +1,6 @@
 """Many ports, of which the steps take only the directions that have yet to converge."""
 
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -17,16 +16,13 @@ from cases import (
     response,
     unsymmetric,
 )
-from test_kinds import KINDS, OMEGA, points
+from kinds import explicit, mixer, with_many_ports
+from test_kinds import KINDS, OMEGA, exact_step, gramian, points
 
 import uadi_rs as ua
 from uadi_rs import _native
 
 POINTS = 1j * np.logspace(-1, 3, 30)
-
-
-def mixer(rows, columns, seed):
-    return np.random.default_rng(seed).normal(size=(rows, columns)) / np.sqrt(columns)
 
 
 def graded(n=120, m=24, p=18):
@@ -134,6 +130,20 @@ def test_work_that_needs_whole_blocks_gets_them(system, gramians):
     assert ua.h2_norm(proper) == pytest.approx(np.sqrt(energy), rel=1e-8)
 
 
+def test_calls_on_a_narrowed_result_answer_for_the_whole_model(system, gramians):
+    known, times = explicit(system), np.linspace(0, 0.5, 6)
+    wanted = known.transfer(POINTS)
+    assert relative(ua.step_response(gramians, times), exact_step(known, times)) < 1e-6
+    assert relative(ua.expm_action(gramians, 0.3), la.expm(0.3 * known.F) @ known.G) < 1e-5
+    assert ua.hinf_norm(gramians)[0] >= (1 - 1e-8) * peak(wanted)
+    squares = la.eigvals(gramian(known, known.F, known.G) @ gramian(known, known.F.T, known.H.T))
+    values = np.sqrt(np.sort(abs(squares))[::-1])
+    assert ua.hankel_singular_values(gramians)[:8] == pytest.approx(values[:8], rel=1e-6)
+    for options in ({}, {"match_dc": True}, {"band": (0.1, 1e3)}):
+        reduction = ua.balanced_truncation(gramians, error=1e-4, **options)
+        assert peak(reduction.system.transfer(POINTS) - wanted) < 1e-4
+
+
 def test_given_shifts_take_all_directions(system):
     result = ua.solve(system, "lyapunov.P", shifts=[-3.0, -30.0], tol=1e-6)
     solution = result["lyapunov.P"]
@@ -179,21 +189,6 @@ def test_a_step_that_is_interrupted_leaves_the_whole_residual(system, monkeypatc
     reached = caught.value.result
     assert reached["lyapunov.P"].residual_factor.shape == system.B.shape
     assert relative(reached.extend()["lyapunov.P"].to_dense(), exact("lyapunov.P", system)) < 1e-8
-
-
-def with_many_ports(known):
-    """The same dynamics, behind 14 inputs and 16 outputs."""
-    system = known.system
-    right, left = mixer(system.m, 14, 4), mixer(system.p, 16, 5).T
-    B, C, D = system.B @ right, left @ system.C, left @ system.D @ right
-    if isinstance(system, ua.SecondOrder):
-        Cv = None if system.Cv is None else left @ system.Cv
-        wide = ua.SecondOrder(system.M, system.K, B, C, damping=system.damping, Cv=Cv, D=D)
-    else:
-        wide = ua.System(system.A, B, C, D, E=system.E, dt=system.dt)
-    slopes = tuple(left @ x @ right if np.ndim(x) else x for x in known.slopes)
-    ports = {"G": known.G @ right, "H": left @ known.H, "D": left @ known.D @ right}
-    return replace(known, system=wide, slopes=slopes, **ports)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -24,6 +24,9 @@ from .probing import Prober, slowest_pole
 
 #: Steps without the residual halving, before a look at the poles. False alarms add to it.
 _PATIENCE = 8
+#: A Riccati equation can converge past an unstable pole, and all those steps are lost once it is
+#: found. So it also gets a look after this many, and again each time that they have doubled.
+_FIRST_LOOK = 32
 #: Growth of the residual that calls for a look at once.
 _ALARMING_GROWTH = 1e3
 #: A residual this small may stall for no other reason than rounding.
@@ -73,6 +76,7 @@ class _Watch:
     steps: int
     residual: float
     patience: int = _PATIENCE
+    next_look: int = _FIRST_LOOK
 
 
 class Diagnosis:
@@ -84,9 +88,13 @@ class Diagnosis:
         self._checked_at_zero: set[int] = set()
 
     def is_due(self, track: Track) -> bool:
-        """Whether the equation has stalled or grown since the last look."""
+        """Whether the equation has stalled or grown since the last look, or one is overdue."""
         steps, residual = len(track.history), track.estimate
         watch = self._watches.setdefault(track.name, _Watch(steps, residual))
+        if steps >= watch.next_look:
+            watch.next_look = 2 * steps
+            if track.problem.stabilises:
+                return True
         has_grown = not residual <= _ALARMING_GROWTH * watch.residual
         if not has_grown and steps < watch.steps + watch.patience:
             watch.residual = min(watch.residual, residual)

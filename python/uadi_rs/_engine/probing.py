@@ -80,6 +80,12 @@ class Prober:
             except BREAKDOWNS:
                 pass
         point = plant.modes.floor or _NEARLY_ZERO * plant.pencil.rates[0]
+        # A chain of k integrators is singular to rounding as far out as the k-th root of it.
+        while point < plant.pencil.rates[1]:
+            try:
+                return point, cache.for_check(complex(-point), solves)
+            except BREAKDOWNS:
+                point *= _SPACING
         return point, cache.for_check(complex(-point), solves)
 
     def _outputs(self, side: Side, factors: Factors) -> Array:

@@ -218,11 +218,13 @@ class ModeSearch:
         # Entries of X and Y that should be zero hold rounding, which moves a pole by its square.
         sizes = abs(X) + EPS * abs(X).max(axis=0)
         rounding = EPS * abs(Y).T @ (of_a @ sizes + (of_e @ sizes) @ abs(matrix))
-        # Trial perturbations, since a multiple pole moves by a root of the perturbation.
+        # Trial perturbations, since a multiple pole moves by a root of the perturbation. Their
+        # sizes vary, for signs alone often cancel exactly in the effect on such a pole.
         moved = np.zeros(len(poles))
         for _ in range(3):
             signs = self._random.choice([-1.0, 1.0], rounding.shape)
-            shaken = np.linalg.eigvals(matrix + signs * rounding)
+            shares = self._random.uniform(0.5, 1.5, rounding.shape)
+            shaken = np.linalg.eigvals(matrix + signs * shares * rounding)
             moved = np.maximum(moved, abs(poles[:, None] - shaken).min(axis=1))
         least = EPS**2 * pencil.rates[0]
         return _Block(X, Y, matrix, poles, moved + EPS * abs(poles) + least, rounding.sum() + least)
@@ -243,7 +245,9 @@ class ModeSearch:
                 break
         if sigma.imag:
             block = self._block(np.hstack([X.real, X.imag]), np.hstack([Y.real, Y.imag]))
-        is_at_zero = gap < np.inf or abs(block.poles).max() <= _UNCERTAINTIES * doubt
+        # Rounding scatters a multiple pole anew in each block, and by another amount.
+        scatter = max(doubt, float(block.uncertainty.max()))
+        is_at_zero = gap < np.inf or abs(block.poles).max() <= _UNCERTAINTIES * scatter
         doubts = np.maximum(block.uncertainty, doubt if is_at_zero else 0.0)
         # At zero the shift is tiny, and the misfit is relative to it.
         allowed = float(np.clip(doubt / abs(sigma), *_MISFITS)) if gap < np.inf else _MISFITS[0]

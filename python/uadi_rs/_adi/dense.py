@@ -105,6 +105,10 @@ class DenseSide:
         """Of the stable part."""
         return self._dual.schur.transposed if self._dual else Schur.of(self.stable.A)
 
+    @property
+    def is_stable(self) -> bool:
+        return self.schur.is_stable(self.side.plant.time.least_size)
+
     def part_for(self, problem: Problem) -> Explicit:
         return self.stable if problem.stable_part else self.finite
 
@@ -178,7 +182,7 @@ def solve_densely(
         if not track.scale:
             return None
         # A stabilising solution is confirmed by its own closed loop.
-        if not (track.problem.stabilises or all(side.schur.is_stable for side in own)):
+        if not (track.problem.stabilises or all(side.is_stable for side in own)):
             return None
         return _sylvester(*own) if len(own) > 1 else _symmetric(track, own[0], others)
     except (np.linalg.LinAlgError, ValueError):
@@ -224,7 +228,7 @@ def _symmetric(track: Track, dense: DenseSide, others: dict[str, Track]) -> Dens
     if Y is None:
         return None
     closed = dense.schur if is_linear else Schur.of(A - Y @ quadratic)
-    for _ in range(_CORRECTIONS if closed.is_stable else 0):
+    for _ in range(_CORRECTIONS if closed.is_stable(side.plant.time.least_size) else 0):
         residual = constant
         if Y.any():
             moved = AZ if is_linear else AZ - (B @ F + 0.5 * EZ @ (Y @ H.T) @ Q) @ H

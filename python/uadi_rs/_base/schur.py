@@ -33,11 +33,10 @@ class Schur:
         """That of A'. In reverse order, T' is upper triangular again."""
         return Schur(self.T.T[::-1, ::-1].copy(), self.Z[:, ::-1].copy())
 
-    @property
-    def is_stable(self) -> bool:
-        """Whether all poles are, by a margin that rounding cannot explain."""
+    def is_stable(self, least_size: float) -> bool:
+        """Whether all poles are, by more than rounding in A, or in a matrix of `least_size`."""
         # LAPACK gives both diagonal entries of a block the real part of its pair.
-        return bool((self.T.diagonal() < -_LEAST_DAMPING * abs(self.T).max(initial=0.0)).all())
+        return bool((self.T.diagonal() < -_LEAST_DAMPING * abs(self.T).max(initial=least_size)).all())
 
     def sylvester(self, other: Schur, constant: Array) -> Array:
         """X with `A X + X A₂' + constant = 0`, where A₂ is the matrix of `other`."""

@@ -135,7 +135,8 @@ class Diagnosis:
             for done in one_for_each_side:
                 done.release()
             for guess in self._suspects(track, side, closed_loop=False, thorough=False):
-                if guess:
+                # A run converges on a pole at zero only if the working pencil hides its rounding.
+                if guess or side.plant.time.least_size:
                     self.check_pole(side, guess)
 
     def check_all_poles(self, side: Side) -> None:
@@ -233,8 +234,8 @@ class Diagnosis:
         gain, C = (np.zeros((side.n, 0)), np.zeros((0, side.n))) if loop is None else loop[:2]
         if side.is_dual:
             gain, C = C.T, gain.T
-        pencil = side.plant.pencil
-        return ClosedLoop(pencil.A, pencil.mass, gain, C, self._caches[side.name].for_check)
+        pencil, factor = side.plant.pencil, self._caches[side.name].for_check
+        return ClosedLoop(pencil.A, pencil.mass, gain, C, factor, pencil.rounded_sizes())
 
     def _confirmed(
         self, side: Side, loop: Loop, guesses: list[complex], *, also_on_axis: bool
@@ -275,7 +276,7 @@ class Diagnosis:
         point, factors = self._prober.at_rest(side)
         if point:
             return slowest_pole(side, factors) < _REACH * point
-        return is_singular(abs(side.plant.pencil.A), lambda: factors)
+        return is_singular(side.plant.pencil.rounded_sizes()[0], lambda: factors)
 
     def _raise(
         self, side: Side, pole: complex, is_on_axis: bool, guesses: list[complex]

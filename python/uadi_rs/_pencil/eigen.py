@@ -77,6 +77,8 @@ class ClosedLoop:
     gain: Array
     C: Array
     factor: Callable[[complex], Any]
+    #: What rounding in A and E is a share of, if that is not their own entries.
+    sizes: tuple[Matrix, Matrix] | None = None
 
     def _inverse(self, shift: complex) -> Callable[[Any, bool], Any]:
         """Solves with `A − gain C + shift·E`, by the Sherman-Morrison-Woodbury formula."""
@@ -147,7 +149,8 @@ class ClosedLoop:
         if not overlap:
             return None
         value = complex((y * Ax).sum()) / overlap
-        sizes = abs(self.A) @ abs(x) + abs(value) * (abs(self.E) @ abs(x))
+        of_a, of_e = self.sizes or (abs(self.A), abs(self.E))
+        sizes = of_a @ abs(x) + abs(value) * (of_e @ abs(x))
         sizes += abs(self.gain) @ (abs(self.C) @ abs(x))
         rounding = 4 * EPS * float((abs(y) * sizes).sum()) / abs(overlap)
         misfit = float((abs(y) * abs(Ax - value * Ex)).sum()) / abs(overlap)

@@ -117,6 +117,7 @@ class ModeSearch:
     def __init__(self, solver: Solver, known: Modes, fastest: float = np.inf) -> None:
         self.solver, self.pencil, self.found, self._fastest = solver, solver.pencil, known, fastest
         self._sizes = abs(self.pencil.A), abs(self.pencil.mass)
+        self._rounded_sizes = self.pencil.rounded_sizes()
         self._random = np.random.default_rng(0)
 
     def follow(self, guesses: list[complex]) -> Modes:
@@ -208,7 +209,7 @@ class ModeSearch:
         return self._block(X @ (Vh[kept].conj().T / root), Y @ (U[:, kept].conj() / root))
 
     def _block(self, X: Any, Y: Any) -> _Block:
-        pencil, (of_a, of_e) = self.pencil, self._sizes
+        pencil, (of_a, of_e) = self.pencil, self._rounded_sizes
         try:
             Y = Y @ np.linalg.inv(Y.T @ pencil.times_e(X)).T
             matrix = Y.T @ pencil.times_a(X)

@@ -55,6 +55,10 @@ class Pencil:
         """E as a matrix, also where it is the identity."""
         return sp.eye_array(self.n, format="csc") if self.E is None else self.E
 
+    def rounded_sizes(self) -> tuple[Matrix, Matrix]:
+        """Rounding the user's data moves each entry of A and of E by a share of these."""
+        return abs(self.A), abs(self.mass)
+
     def matrices(self, transposed: bool) -> tuple[Matrix, Matrix | None]:
         if not transposed:
             return self.A, self.E

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._base.arrays import Array, format_pair
+from .._base.arrays import Array, Matrix, format_pair
 from .._errors import InputError
 from .model import Model, Ports
 from .pencil import Pencil
@@ -21,11 +21,22 @@ Weights = tuple[Array, Array, Array]
 _ROOT_TWO = math.sqrt(2)
 
 
+class _CayleyPencil(Pencil):
+    def rounded_sizes(self) -> tuple[Matrix, Matrix]:
+        """With fast sampling `A − E` is small, but it keeps the rounding of A and E. An entry that
+        cancels exactly is taken to be meant so, as that of an integrator is."""
+        of_a, of_e = super().rounded_sizes()
+        terms = of_a.maximum(of_e)
+        return terms.multiply(of_a != 0), terms.multiply(of_e != 0)
+
+
 class Continuous:
     """The user's terms are ADI's own."""
 
     boundary = "the imaginary axis"
     at_rest = "zero"
+    #: Rounding moves the working poles as if their matrix were at least this large.
+    least_size = 0.0
 
     def pencil(self, model: Model, threads: int) -> Pencil:
         return Pencil(model.A, model.E, threads, model.structure)
@@ -59,11 +70,12 @@ class Discrete(Continuous):
     dt: float
     boundary = "the unit circle"
     at_rest = "z = 1"
+    least_size = 1.0
 
     def pencil(self, model: Model, threads: int) -> Pencil:
         A, E = model.A, model.mass
         first, second = (sp.csc_array(x / _ROOT_TWO).sorted_indices() for x in (A - E, A + E))
-        return Pencil(first, second, threads)
+        return _CayleyPencil(first, second, threads)
 
     def pole(self, s: Any) -> Any:
         return (1 + s) / (1 - s)

@@ -35,6 +35,8 @@ _HARMLESS = 1e-20
 _WINDOW = 40
 #: A Ritz value or a shift that is damped less than this may stand for a pole on the axis.
 _UNDAMPED = 1e-6
+#: Or one that is this near to the axis, beside the entries that the working pencil came from.
+_BLUR = 1e-13
 #: A Ritz value that fits worse than this is an artefact, unless nothing else explains a failure.
 _GOOD_FIT = 0.02
 #: And one that moves by more than this share when the window shrinks.
@@ -194,10 +196,11 @@ class Diagnosis:
             other = ritz_model(track, side, 2 * columns // 3, closed_loop=closed_loop, focus=focus)
             again = np.zeros(0) if other is None else other.poles
             suspects = [x for x in suspects if (abs(again - x) <= _STEADY * abs(x)).any()]
-        if thorough and len(shifts):
+        blur = _BLUR * side.plant.time.least_size
+        if len(shifts) and (thorough or abs(shifts.real).min() < blur):
             # A shift may have come so close to a pole on the axis as to hide it.
             least_damped = shifts[np.argmin(abs(shifts.real) / abs(shifts))]
-            if abs(least_damped.real) < _UNDAMPED * abs(least_damped):
+            if abs(least_damped.real) < max(_UNDAMPED * abs(least_damped), blur):
                 suspects.append(complex(0, least_damped.imag))
         if not closed_loop and (thorough or _WIDE_SPAN * smallest < abs(shifts).max(initial=0.0)):
             suspects.insert(0, 0j)
@@ -235,7 +238,7 @@ class Diagnosis:
         if side.is_dual:
             gain, C = C.T, gain.T
         pencil, factor = side.plant.pencil, self._caches[side.name].for_check
-        return ClosedLoop(pencil.A, pencil.mass, gain, C, factor, pencil.rounded_sizes())
+        return ClosedLoop(pencil.A, pencil.mass, gain, C, factor, pencil.rounded_sizes)
 
     def _confirmed(
         self, side: Side, loop: Loop, guesses: list[complex], *, also_on_axis: bool

@@ -16,7 +16,7 @@ from .._pencil.cache import FactorCache
 from .._pencil.eigen import DENSE
 from .._pencil.mode_search import UNDAMPED, ModeSearch
 from .._pencil.model import Ports
-from .._pencil.modes import UnstableError
+from .._pencil.modes import UnclearModesError, UnstableError
 from .._pencil.plant import Plant, prepare
 from ..shifts._auto import Replay
 from .families import Request, family_weights, merge, requests, resolve
@@ -85,29 +85,40 @@ class _Call:
         while True:
             run = self.run = Run(start, problems, self.options, self.caches, self.clock)
             try:
-                run.iterate()
-                run.conclude()
-                if not run.was_stopped and self.options.max_steps:
-                    with self.clock("checks"):
-                        self._scout(run)
+                plant = self._attempt(run, problems)
+            except UnclearModesError as error:
+                if not run.conclude_without_modes():
+                    raise ConvergenceError(str(error)) from None
+                plant = None
+            if plant is None:
                 self.release()
                 return run.record()
-            except UnstableError as error:
-                plant = start.plants["P"]
-                if plant is not start.plants["Q"]:
-                    raise NoSolutionError(str(error)) from None
-                if not all(problem.allows_unstable for problem in problems.values()):
-                    raise NoSolutionError(str(error)) from None
+            start = replace(start, plants=dict.fromkeys("PQ", plant), sides={})
+
+    def _attempt(self, run: Run, problems: dict[str, Problem]) -> Plant | None:
+        """None if the run is done, or else the plant to start again on, with more modes known."""
+        try:
+            run.iterate()
+            run.conclude()
+            if not run.was_stopped and self.options.max_steps:
                 with self.clock("checks"):
-                    search = ModeSearch(self.caches["P"].checker, plant.modes, plant.fastest)
-                    modes = search.follow(error.guesses)
-                if len(modes) == len(plant.modes):
-                    if any(1e6 * abs(x.real) < abs(x.imag) for x in error.guesses[:1]):
-                        raise ConvergenceError(UNDAMPED) from None
-                    raise NoSolutionError(f"{error}, and its modes cannot be isolated") from None
-                start = replace(
-                    start, plants=dict.fromkeys("PQ", replace(plant, modes=modes)), sides={}
-                )
+                    self._scout(run)
+        except UnstableError as error:
+            plant = run.earlier.plants["P"]
+            if plant is not run.earlier.plants["Q"]:
+                raise NoSolutionError(str(error)) from None
+            if not all(problem.allows_unstable for problem in problems.values()):
+                raise NoSolutionError(str(error)) from None
+            with self.clock("checks"):
+                search = ModeSearch(self.caches["P"].checker, plant.modes, plant.fastest)
+                modes = search.follow(error.guesses)
+            if len(modes) > len(plant.modes):
+                return replace(plant, modes=modes)
+            if any(1e6 * abs(x.real) < abs(x.imag) for x in error.guesses[:1]):
+                raise UnclearModesError(UNDAMPED) from None
+            if not run.conclude_without_modes():
+                raise NoSolutionError(f"{error}, and its modes cannot be isolated") from None
+        return None
 
     def _prepared(self) -> Record:
         earlier, options = self.earlier, self.options
@@ -183,7 +194,7 @@ class _Call:
             with suppress(MemoryError):
                 is_verdict = isinstance(error, SolveError)
                 record = self.run.record(after_interruption=not is_verdict)
-                if isinstance(error.__context__, UnstableError):
+                if isinstance(error.__context__, UnstableError | UnclearModesError):
                     # However small its residual, no solution holds for a pole that it missed.
                     reports = {x: replace(y, converged=False) for x, y in record.reports.items()}
                     record = replace(record, reports=reports)

@@ -97,6 +97,9 @@ class Run:
         self.was_stopped = False
         #: A user who gives shifts asks for ADI, and one who gives no steps for no work.
         self._may_go_dense = isinstance(options.shifts, Auto | Replay) and options.max_steps > 0
+        #: Where rounding defeats the basis, a small model has a second way. It would hide the
+        #: faults of a user's solver.
+        self._may_retry = self._may_go_dense and options.linear_solver is None
         self.obstacle = f"within max_steps={options.max_steps}"
         #: What to do instead, if more steps would not help.
         self.advice: str | None = None
@@ -113,22 +116,21 @@ class Run:
 
     def iterate(self) -> None:
         """Step until every equation is done, the steps run out, or the callback stops the run."""
-        # Where rounding defeats the basis, a small model has a second way. It would hide the
-        # faults of a user's solver.
-        may_retry = self._may_go_dense and self.options.linear_solver is None
-        try:
-            self._take_steps()
-        except ConvergenceError:
-            # The search for modes has given up, but a dense stabilising solution needs none.
-            tracks = list(self.tracks.values())
-            if may_retry and all(
-                x.problem.stabilises and finishing.is_possible(x, self.target) for x in tracks
-            ):
-                self._finish_densely(tracks)
-            if any(x.known_error is None for x in self.tracks.values()):
-                raise
-        if may_retry and self._may_go_dense and not self.was_stopped:
+        self._take_steps()
+        if self._may_retry and self._may_go_dense and not self.was_stopped:
             self._finish_densely([x for x in self.tracks.values() if self._is_defeated(x)])
+
+    def conclude_without_modes(self) -> bool:
+        """Whether all equations could be solved densely, as stabilising ones of a small model."""
+        tracks = [x for x in self.tracks.values() if x.known_error is None]
+        if self._may_retry and all(
+            x.problem.stabilises and finishing.is_possible(x, self.target) for x in tracks
+        ):
+            self._finish_densely(tracks)
+        if any(x.known_error is None for x in self.tracks.values()):
+            return False
+        self.conclude()
+        return True
 
     def _is_defeated(self, track: Track) -> bool:
         if not finishing.is_possible(track, self.target) or track.is_waiting or track.has_failed:

@@ -77,8 +77,8 @@ class ClosedLoop:
     gain: Array
     C: Array
     factor: Callable[[complex], Any]
-    #: What rounding in A and E is a share of, if that is not their own entries.
-    sizes: tuple[Matrix, Matrix] | None = None
+    #: Gives what rounding in A and E is a share of, if that is not their own entries.
+    sizes: Callable[[], tuple[Matrix, Matrix]] | None = None
 
     def _inverse(self, shift: complex) -> Callable[[Any, bool], Any]:
         """Solves with `A − gain C + shift·E`, by the Sherman-Morrison-Woodbury formula."""
@@ -149,7 +149,7 @@ class ClosedLoop:
         if not overlap:
             return None
         value = complex((y * Ax).sum()) / overlap
-        of_a, of_e = self.sizes or (abs(self.A), abs(self.E))
+        of_a, of_e = self.sizes() if self.sizes else (abs(self.A), abs(self.E))
         sizes = of_a @ abs(x) + abs(value) * (of_e @ abs(x))
         sizes += abs(self.gain) @ (abs(self.C) @ abs(x))
         rounding = 4 * EPS * float((abs(y) * sizes).sum()) / abs(overlap)

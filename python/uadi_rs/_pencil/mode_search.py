@@ -12,9 +12,9 @@ import scipy.sparse as sp
 
 from .._base.arrays import Array, ComplexArray
 from .._base.linalg import EPS
-from .._errors import ConvergenceError, NoSolutionError
+from .._errors import NoSolutionError
 from .eigen import BREAKDOWNS
-from .modes import Modes, schur_basis
+from .modes import Modes, UnclearModesError, schur_basis
 from .pencil import Pencil
 from .solver import Factors, Solver
 
@@ -116,7 +116,6 @@ class ModeSearch:
 
     def __init__(self, solver: Solver, known: Modes, fastest: float = np.inf) -> None:
         self.solver, self.pencil, self.found, self._fastest = solver, solver.pencil, known, fastest
-        self._sizes = abs(self.pencil.A), abs(self.pencil.mass)
         self._rounded_sizes = self.pencil.rounded_sizes()
         self._random = np.random.default_rng(0)
 
@@ -135,7 +134,7 @@ class ModeSearch:
             others = self.take_near(guess)
             swinging = int((self.found.is_marginal & (self.found.poles.imag != 0)).sum())
             if swinging > (0 if is_lossless else MOST_POLES):
-                raise ConvergenceError(UNDAMPED)
+                raise UnclearModesError(UNDAMPED)
             if len(self.found) > MOST_POLES:
                 raise NoSolutionError(_too_many())
             if len(self.found) > before:
@@ -257,7 +256,7 @@ class ModeSearch:
         is_marginal = block.poles.real <= _UNCERTAINTIES * doubts
         is_vague = is_marginal & (doubts > _SHARP * abs(block.poles)) & (not is_at_zero)
         if is_vague.any() or _GAP * min(doubt, float(block.uncertainty.max())) > gap:
-            raise ConvergenceError(TOO_ILL_CONDITIONED)
+            raise UnclearModesError(TOO_ILL_CONDITIONED)
         floor = (0.01 * gap if gap < np.inf else abs(sigma)) if is_at_zero else 0.0
         block = _nilpotent(block, max(block.rounding, rounding)) if is_at_zero else block
         new = Modes(block.right, block.left, block.matrix, block.poles, is_marginal, floor)
@@ -265,8 +264,8 @@ class ModeSearch:
 
     def _misfit(self, block: _Block, sigma: complex) -> float:
         """The backward error of both subspaces."""
-        pencil, (of_a, of_e), errors = self.pencil, self._sizes, []
-        scales = pencil.scales(abs(sigma))
+        pencil, errors = self.pencil, []
+        of_a, of_e, scales = abs(pencil.A), abs(pencil.mass), pencil.scales(abs(sigma))
         for dual, X, matrix in (
             (False, block.right, block.matrix),
             (True, block.left, block.matrix.T),

@@ -19,6 +19,10 @@ class UnstableError(Exception):
         self.guesses = guesses
 
 
+class UnclearModesError(Exception):
+    """The search for such poles has given up. A dense stabilising solution needs none."""
+
+
 @dataclass(frozen=True)
 class Modes:
     """`A right = E right Λ`, `left' A = Λ left' E` and `left' E right = I`."""

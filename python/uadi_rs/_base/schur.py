@@ -36,7 +36,9 @@ class Schur:
     def is_stable(self, least_size: float) -> bool:
         """Whether all poles are, by more than rounding in A, or in a matrix of `least_size`."""
         # LAPACK gives both diagonal entries of a block the real part of its pair.
-        return bool((self.T.diagonal() < -_LEAST_DAMPING * abs(self.T).max(initial=least_size)).all())
+        return bool(
+            (self.T.diagonal() < -_LEAST_DAMPING * abs(self.T).max(initial=least_size)).all()
+        )
 
     def sylvester(self, other: Schur, constant: Array) -> Array:
         """X with `A X + X A₂' + constant = 0`, where A₂ is the matrix of `other`."""

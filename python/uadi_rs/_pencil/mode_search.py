@@ -255,10 +255,14 @@ class ModeSearch:
             return
         is_marginal = block.poles.real <= _UNCERTAINTIES * doubts
         is_vague = is_marginal & (doubts > _SHARP * abs(block.poles)) & (not is_at_zero)
-        if is_vague.any() or _GAP * min(doubt, float(block.uncertainty.max())) > gap:
+        doubt = min(doubt, float(block.uncertainty.max()))
+        block = _nilpotent(block, max(block.rounding, rounding)) if is_at_zero else block
+        if _GAP * doubt > gap and not block.poles.any():
+            # A basis that mixes the states of a chain overstates what rounding can do to it.
+            doubt = float(self._block(block.right, block.left).uncertainty.max())
+        if is_vague.any() or _GAP * doubt > gap:
             raise UnclearModesError(TOO_ILL_CONDITIONED)
         floor = (0.01 * gap if gap < np.inf else abs(sigma)) if is_at_zero else 0.0
-        block = _nilpotent(block, max(block.rounding, rounding)) if is_at_zero else block
         new = Modes(block.right, block.left, block.matrix, block.poles, is_marginal, floor)
         self.found = self.found.joined(new)
 

@@ -98,3 +98,15 @@ def test_a_slow_pole_that_rounding_cannot_move_so_far_stays_stable():
 def test_an_exact_chain_is_told_from_a_slow_pole_beside_it(dt):
     system = ua.System(*plant(CORES["triple"], np.r_[1e-3, np.geomspace(1, 10, 5)], dt), dt=dt)
     assert ua.balanced_truncation(system, 7).kept_poles == pytest.approx([1, 1, 1], abs=1e-12)
+
+
+@pytest.mark.parametrize("angle", [0.0, 1e-5, 1e-3])
+def test_the_far_side_of_the_unit_circle_is_judged_alike(angle):
+    random = np.random.default_rng(0)
+    turning = -la.expm(angle * np.array([[0, 1], [-1, 0]])) if angle else np.nextafter(-1, 0)
+    A = la.block_diag(turning, -np.diag(1 - np.geomspace(1e-5, 1e-4, 6)))
+    for _ in range(DRAWS):
+        T = la.qr(random.normal(size=A.shape))[0]
+        system = ua.System(T @ A @ T.T, T.sum(axis=1), T[0], dt=1)
+        with pytest.raises(ua.SolveError):
+            ua.h2_norm(system)

@@ -107,7 +107,7 @@ class DenseSide:
 
     @property
     def is_stable(self) -> bool:
-        return self.schur.is_stable(self.side.plant.time.least_size)
+        return self.schur.is_stable(self.side.plant.time.blur)
 
     def part_for(self, problem: Problem) -> Explicit:
         return self.stable if problem.stable_part else self.finite
@@ -228,7 +228,7 @@ def _symmetric(track: Track, dense: DenseSide, others: dict[str, Track]) -> Dens
     if Y is None:
         return None
     closed = dense.schur if is_linear else Schur.of(A - Y @ quadratic)
-    for _ in range(_CORRECTIONS if closed.is_stable(side.plant.time.least_size) else 0):
+    for _ in range(_CORRECTIONS if closed.is_stable(side.plant.time.blur) else 0):
         residual = constant
         if Y.any():
             moved = AZ if is_linear else AZ - (B @ F + 0.5 * EZ @ (Y @ H.T) @ Q) @ H

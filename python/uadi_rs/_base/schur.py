@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,12 +34,16 @@ class Schur:
         """That of A'. In reverse order, T' is upper triangular again."""
         return Schur(self.T.T[::-1, ::-1].copy(), self.Z[:, ::-1].copy())
 
-    def is_stable(self, least_size: float) -> bool:
-        """Whether all poles are, by more than rounding in A, or in a matrix of `least_size`."""
+    def is_stable(self, blur: Callable[[ComplexArray], Array]) -> bool:
+        """Whether all poles are, by a margin that rounding cannot explain. It moves each pole by a
+        share of ‖A‖, or of its `blur` if that is more."""
         # LAPACK gives both diagonal entries of a block the real part of its pair.
-        return bool(
-            (self.T.diagonal() < -_LEAST_DAMPING * abs(self.T).max(initial=least_size)).all()
-        )
+        poles = self.T.diagonal().astype(complex)
+        swings = 1j * np.sqrt(abs(self.T.diagonal(1))) * np.sqrt(abs(self.T.diagonal(-1)))
+        poles[:-1] += swings
+        poles[1:] -= swings
+        sizes = np.maximum(abs(self.T).max(initial=0.0), blur(poles))
+        return bool((poles.real < -_LEAST_DAMPING * sizes).all())
 
     def sylvester(self, other: Schur, constant: Array) -> Array:
         """X with `A X + X A₂' + constant = 0`, where A₂ is the matrix of `other`."""

@@ -35,7 +35,7 @@ _HARMLESS = 1e-20
 _WINDOW = 40
 #: A Ritz value or a shift that is damped less than this may stand for a pole on the axis.
 _UNDAMPED = 1e-6
-#: Or one that is this near to the axis, beside the entries that the working pencil came from.
+#: So may a shift whose real part is below this share of its blur.
 _BLUR = 1e-13
 #: A Ritz value that fits worse than this is an artefact, unless nothing else explains a failure.
 _GOOD_FIT = 0.02
@@ -138,7 +138,7 @@ class Diagnosis:
                 done.release()
             for guess in self._suspects(track, side, closed_loop=False, thorough=False):
                 # A run converges on a pole at zero only if the working pencil hides its rounding.
-                if guess or side.plant.time.least_size:
+                if guess or side.plant.time.blur(0.0):
                     self.check_pole(side, guess)
 
     def check_all_poles(self, side: Side) -> None:
@@ -196,12 +196,14 @@ class Diagnosis:
             other = ritz_model(track, side, 2 * columns // 3, closed_loop=closed_loop, focus=focus)
             again = np.zeros(0) if other is None else other.poles
             suspects = [x for x in suspects if (abs(again - x) <= _STEADY * abs(x)).any()]
-        blur = _BLUR * side.plant.time.least_size
-        if len(shifts) and (thorough or abs(shifts.real).min() < blur):
+        if thorough and len(shifts):
             # A shift may have come so close to a pole on the axis as to hide it.
             least_damped = shifts[np.argmin(abs(shifts.real) / abs(shifts))]
-            if abs(least_damped.real) < max(_UNDAMPED * abs(least_damped), blur):
+            if abs(least_damped.real) < _UNDAMPED * abs(least_damped):
                 suspects.append(complex(0, least_damped.imag))
+        # A run that converges on a pole within rounding of the axis needs a shift as near.
+        blurred = shifts[abs(shifts.real) < _BLUR * side.plant.time.blur(shifts)]
+        suspects += [complex(0, abs(x.imag)) for x in blurred[-1:]]
         if not closed_loop and (thorough or _WIDE_SPAN * smallest < abs(shifts).max(initial=0.0)):
             suspects.insert(0, 0j)
         return suspects

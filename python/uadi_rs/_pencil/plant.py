@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cache as memoized
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ import numpy as np
 from .._base.arrays import Array
 from .._errors import InputError, NoSolutionError
 from .cache import FactorCache
+from .eigen import is_singular
 from .infinite import InfinitePart, split
 from .mass import is_singular_mass
 from .model import Model, Ports
@@ -115,14 +118,14 @@ def _mapped_ports(plant: Plant, time: Discrete, threads: int) -> dict[str, Ports
     model, mass = plant.model, plant.pencil.mass
     if model.E is not None and is_singular_mass(model.E, threads):
         raise InputError("in discrete time E must be invertible, but it is singular")
-    if is_singular_mass(mass, threads):
+    factor = memoized(partial(factor_matrix, mass, threads))
+    if is_singular(plant.pencil.rounded_sizes()[1], factor):
         raise NoSolutionError(
             "the system is not stable: it has a pole at z = −1, the one place on the unit circle "
             "that cannot be handled. Negating A and B moves it to z = 1, with the same solutions "
             "and gains"
         )
-    factors = factor_matrix(mass, threads)
-    B, C, _ = model.ports
+    factors, (B, C, _) = factor(), model.ports
     seen = factors.solve(C.T, True) if model.p else C.T
     return {
         "P": time.ports(model.ports, seen, model.mass),

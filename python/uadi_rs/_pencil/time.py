@@ -35,8 +35,6 @@ class Continuous:
 
     boundary = "the imaginary axis"
     at_rest = "zero"
-    #: Rounding moves the working poles as if their matrix were at least this large.
-    least_size = 0.0
 
     def pencil(self, model: Model, threads: int) -> Pencil:
         return Pencil(model.A, model.E, threads, model.structure)
@@ -44,6 +42,10 @@ class Continuous:
     def pole(self, s: Any) -> Any:
         """The user's variable at ADI's s."""
         return s
+
+    def blur(self, s: Any) -> Any:
+        """How far a pole at s moves for each unit of rounding that the working pencil hides."""
+        return np.zeros(np.shape(s))
 
     def frequency(self, omega: Any) -> Any:
         """The user's frequency at ADI's ω."""
@@ -70,7 +72,6 @@ class Discrete(Continuous):
     dt: float
     boundary = "the unit circle"
     at_rest = "z = 1"
-    least_size = 1.0
 
     def pencil(self, model: Model, threads: int) -> Pencil:
         A, E = model.A, model.mass
@@ -79,6 +80,10 @@ class Discrete(Continuous):
 
     def pole(self, s: Any) -> Any:
         return (1 + s) / (1 - s)
+
+    def blur(self, s: Any) -> Any:
+        """About ds/dz on the unit circle."""
+        return 1 + abs(s) ** 2
 
     def frequency(self, omega: Any) -> Any:
         return 2 * np.arctan(omega) / self.dt

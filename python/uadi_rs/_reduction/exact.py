@@ -106,7 +106,7 @@ def _in_full(record: Record) -> Exact | None:
         schur = Schur.of(working.A)
     except (np.linalg.LinAlgError, ValueError):
         return None
-    if not schur.is_stable(time.least_size):
+    if not schur.is_stable(time.blur):
         return None
     right, left = _real_root(schur, working.B), _real_root(schur.transposed, working.C.T)
     span = float(time.frequency(low / 10)), float(time.frequency(10 * high))

@@ -13,6 +13,7 @@ CORES = {
     "integrator": np.zeros((1, 1)),
     "double": np.eye(2, k=1),
     "triple": np.eye(3, k=1),
+    "quadruple": np.eye(4, k=1),
     "oscillator": np.array([[0, 1], [-0.49, 0]]),
 }
 
@@ -85,6 +86,14 @@ def test_truncation_keeps_such_poles(name, others):
         wanted = np.array([C @ la.solve(z * np.eye(len(A)) - A, B) for z in points])
         assert len(reduction.kept_poles) == kept
         assert abs(reduction.system.transfer(points) / wanted - 1).max() < 1e-4
+
+
+def test_a_long_chain_is_split_off_accurately_enough_to_truncate_the_rest():
+    for system, (A, B, C), _ in draws("quadruple", 8, is_discrete=False):
+        points = np.array([0.3j, 3j])
+        wanted = np.array([C @ la.solve(s * np.eye(len(A)) - A, B) for s in points])
+        found = ua.balanced_truncation(system, 9).system.transfer(points)
+        assert abs(found / wanted - 1).max() < 1e-4
 
 
 def test_a_slow_pole_that_rounding_cannot_move_so_far_stays_stable():

@@ -36,6 +36,8 @@ _GAP = 300.0
 _SHARP = 1e-5
 #: The backward error that a subspace may always have, and the most that rounding can excuse.
 _MISFITS = 1e-8, 1e-6
+#: Subspaces with a backward error between these are polished, until so many steps fail to halve it.
+_POLISHED, _WORTH_POLISHING, _POLISHING_PATIENCE = 1e-14, 1e-4, 3
 
 TOO_ILL_CONDITIONED = (
     "the model is too ill-conditioned for float64: rounding its entries moves its slowest poles "
@@ -243,6 +245,8 @@ class ModeSearch:
             X, Y, misfit = block.right, block.left, self._misfit(block, sigma)
             if misfit > 0.5 * before or misfit < 4 * EPS:
                 break
+        block, misfit = self._polished(factors, sigma, block, misfit)
+        X, Y = block.right, block.left
         if sigma.imag:
             block = self._block(np.hstack([X.real, X.imag]), np.hstack([Y.real, Y.imag]))
         # Rounding scatters a multiple pole anew in each block, and by another amount.
@@ -265,6 +269,30 @@ class ModeSearch:
         floor = (0.01 * gap if gap < np.inf else abs(sigma)) if is_at_zero else 0.0
         new = Modes(block.right, block.left, block.matrix, block.poles, is_marginal, floor)
         self.found = self.found.joined(new)
+
+    def _polished(
+        self, factors: Factors, sigma: complex, block: _Block, misfit: float
+    ) -> tuple[_Block, float]:
+        """Inverse iteration turns all vectors of a multiple pole towards one, and loses the others'
+        digits. A solve with the residual does the same step without that loss."""
+        pencil, best, failures = self.pencil, block, 0
+        while failures < _POLISHING_PATIENCE and _POLISHED < misfit < _WORTH_POLISHING:
+            sides = []
+            for dual, X, Y, matrix, found in (
+                (False, block.right, block.left, block.matrix, self.found),
+                (True, block.left, block.right, block.matrix.T, self.found.dual),
+            ):
+                residual = pencil.times_a(X, dual) - pencil.times_e(X, dual) @ matrix
+                step = factors.solve(residual, dual)
+                for right, left in ((found.right, found.left), (X, Y)):
+                    step = step - right @ (left.T @ pencil.times_e(step, dual))
+                sides.append(X - step)
+            block = self._block(*sides)
+            new = self._misfit(block, sigma)
+            failures = 0 if new < 0.5 * misfit else failures + 1
+            if new < misfit:
+                best, misfit = block, new
+        return best, misfit
 
     def _misfit(self, block: _Block, sigma: complex) -> float:
         """The backward error of both subspaces."""

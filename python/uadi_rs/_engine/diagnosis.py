@@ -19,6 +19,7 @@ from .._pencil.cache import FactorCache
 from .._pencil.eigen import DENSE, ClosedLoop, is_singular
 from .._pencil.mode_search import ModeSearch
 from .._pencil.modes import UnstableError
+from .._pencil.plant import Plant
 from ..shifts._ritz import ritz_model
 from .probing import Prober, slowest_pole
 
@@ -82,10 +83,10 @@ class _Watch:
 
 
 class Diagnosis:
-    """Raises `UnstableError` where the system is at fault."""
+    """Raises `UnstableError` where the system is at fault, but for poles within `ignored` of 0."""
 
-    def __init__(self, caches: dict[str, FactorCache], prober: Prober) -> None:
-        self._caches, self._prober = caches, prober
+    def __init__(self, caches: dict[str, FactorCache], prober: Prober, ignored: float) -> None:
+        self._caches, self._prober, self.ignored = caches, prober, ignored
         self._watches: dict[str, _Watch] = {}
         self._checked_at_zero: set[int] = set()
 
@@ -159,6 +160,16 @@ class Diagnosis:
         if pole is not None:
             self.check_pole(side, pole)
         return pole
+
+    def moves_ignored_poles(self, track: Track) -> bool:
+        """Whether its closed loop is clearly stable where the plant's poles were not examined."""
+        side, radius = track.side, self.ignored
+        closed = self._closed_loop(side, track.loop())
+        return closed.is_stable_within(radius, side.plant.pencil.scales(radius))
+
+    def mode_search(self, side_name: str, plant: Plant) -> ModeSearch:
+        solver = self._caches[side_name].checker
+        return ModeSearch(solver, plant.modes, plant.fastest, self.ignored)
 
     def loop_failure(self, track: Track, pole: complex) -> str:
         what = (
@@ -255,19 +266,21 @@ class Diagnosis:
     def check_pole(self, side: Side, guess: complex, others: list[complex] | None = None) -> None:
         """Raise if the pencil has an eigenvalue near `guess` that is not stable, and not known."""
         plant, guesses = side.plant, [guess, *(others or [])]
+        if abs(guess) < self.ignored:
+            return
         if guess == 0:
             if not self._may_have_pole_at_zero(side):
                 return
         elif not len(plant.modes):
             pole = self._closed_loop(side, None).eigenvalue_near(guess)
-            if pole is None or pole.is_stable:
+            if pole is None or pole.is_stable or abs(pole.value) < self.ignored:
                 return
             if abs(pole.value) < plant.fastest and (pole.is_on_axis or pole.is_unstable):
                 self._raise(side, pole.value, pole.is_on_axis, [pole.value, *guesses])
             if abs(pole.value) < 0.1 * abs(guess):
                 return self.check_pole(side, 0j, others)
         # A multiple pole has no first-order bound, so its whole cluster is examined.
-        search = ModeSearch(self._caches[side.name].checker, plant.modes, plant.fastest)
+        search = self.mode_search(side.name, plant)
         search.take_near(guess)
         if len(search.found) > len(plant.modes):
             modes = search.found

@@ -14,7 +14,7 @@ from .._base.threads import blas_limit, thread_count
 from .._errors import ConvergenceError, InputError, NoSolutionError, SolveError
 from .._pencil.cache import FactorCache
 from .._pencil.eigen import DENSE
-from .._pencil.mode_search import UNDAMPED, ModeSearch
+from .._pencil.mode_search import UNDAMPED
 from .._pencil.model import Ports
 from .._pencil.modes import UnclearModesError, UnstableError
 from .._pencil.plant import Plant, prepare
@@ -82,18 +82,54 @@ class _Call:
         skipped = {x: why for x, why in (start.skipped | undefined).items() if x not in problems}
         start = replace(start, skipped=skipped)
         _require_stable(start.plants, problems)
+        try:
+            self._run_until_done(start, problems)
+        except UnclearModesError as error:
+            if not (
+                self._latest.conclude_without_modes()
+                or self._converges_past_zero(self._latest.earlier, problems, error.radius)
+            ):
+                raise ConvergenceError(str(error)) from None
+        except ConvergenceError:
+            # Splitting a chain of integrators from a slow pole can cost the rest many digits.
+            if not (self.run and self.run.has_hit_rounding) or start.plants["P"].modes.floor:
+                raise
+            floor = self.run.earlier.plants["P"].modes.floor
+            if not self._converges_past_zero(start, problems, floor):
+                raise
+        self.release()
+        return self._latest.record()
+
+    @property
+    def _latest(self) -> Run:
+        assert self.run is not None
+        return self.run
+
+    def _run_until_done(
+        self, start: Record, problems: dict[str, Problem], ignored: float = 0.0
+    ) -> None:
         while True:
-            run = self.run = Run(start, problems, self.options, self.caches, self.clock)
-            try:
-                plant = self._attempt(run, problems)
-            except UnclearModesError as error:
-                if not run.conclude_without_modes():
-                    raise ConvergenceError(str(error)) from None
-                plant = None
+            self.run = Run(start, problems, self.options, self.caches, self.clock, ignored)
+            plant = self._attempt(self.run, problems)
             if plant is None:
-                self.release()
-                return run.record()
+                return
             start = replace(start, plants=dict.fromkeys("PQ", plant), sides={})
+
+    def _converges_past_zero(
+        self, start: Record, problems: dict[str, Problem], radius: float
+    ) -> bool:
+        """A stabilising equation converges without setting aside the poles within `radius` of
+        zero, if its ports reach them. Only its closed loop can then show that they do."""
+        first = self.run
+        if radius and all(problem.stabilises for problem in problems.values()):
+            with suppress(SolveError, UnclearModesError):
+                self._run_until_done(start, problems, radius)
+                designs = [x for x in self._latest.tracks.values() if x.known_error is None]
+                with self.clock("checks"):
+                    if all(map(self._latest.diagnosis.moves_ignored_poles, designs)):
+                        return True
+        self.run = first
+        return False
 
     def _attempt(self, run: Run, problems: dict[str, Problem]) -> Plant | None:
         """None if the run is done, or else the plant to start again on, with more modes known."""
@@ -110,8 +146,7 @@ class _Call:
             if not all(problem.allows_unstable for problem in problems.values()):
                 raise NoSolutionError(str(error)) from None
             with self.clock("checks"):
-                search = ModeSearch(self.caches["P"].checker, plant.modes, plant.fastest)
-                modes = search.follow(error.guesses)
+                modes = run.diagnosis.mode_search("P", plant).follow(error.guesses)
             if len(modes) > len(plant.modes):
                 return replace(plant, modes=modes)
             if any(1e6 * abs(x.real) < abs(x.imag) for x in error.guesses[:1]):
@@ -176,9 +211,9 @@ class _Call:
         shifts = Replay(list(cache.kept)) if cache.kept else "auto"
         options = options.updated({"shifts": shifts}, run.earlier.models, {})
         record = Record({}, {}, dict.fromkeys("PQ", scout))
-        counted = cache.counted
+        counted, caches = cache.counted, dict.fromkeys("PQ", cache)
         try:
-            hunt = Run(record, {"scout": problem}, options, dict.fromkeys("PQ", cache), Clock({}))
+            hunt = Run(record, {"scout": problem}, options, caches, Clock({}), run.diagnosis.ignored)
             hunt.iterate()
             hunt.conclude()
         finally:

@@ -57,7 +57,8 @@ class Clock:
 
 
 class Run:
-    """Extends the bases of `earlier`, which stays as it is, until all problems are solved."""
+    """Extends the bases of `earlier`, which stays as it is, until all problems are solved.
+    Poles within `ignored` of zero are the caller's concern."""
 
     def __init__(
         self,
@@ -66,6 +67,7 @@ class Run:
         options: Options,
         caches: dict[str, FactorCache],
         clock: Clock,
+        ignored: float,
     ) -> None:
         self.earlier, self.skipped, self.options = earlier, dict(earlier.skipped), options
         self.caches, self._phase = caches, clock
@@ -89,7 +91,7 @@ class Run:
         self.schedule = Schedule(options.shifts, self.sides, shared=is_shared)
         with_feedback = {x.side for x in problems.values() if x.F.any() or x.Q.any()}
         prober = Prober(self.sides, caches, with_feedback)
-        self.diagnosis = Diagnosis(caches, prober)
+        self.diagnosis = Diagnosis(caches, prober, ignored)
         self.judge = Judge(prober, self.diagnosis, self.target)
         self.limits = {name: side.steps + options.max_steps for name, side in self.sides.items()}
         #: Valid until a basis that the equation depends on grows.
@@ -131,6 +133,12 @@ class Run:
             return False
         self.conclude()
         return True
+
+    @property
+    def has_hit_rounding(self) -> bool:
+        """Whether rounding keeps an equation from its tolerance."""
+        tol = self.options.tol
+        return any(x.is_final(tol) and not x.meets(tol) for x in self.measurements.values())
 
     def _is_defeated(self, track: Track) -> bool:
         if not finishing.is_possible(track, self.target) or track.is_waiting or track.has_failed:

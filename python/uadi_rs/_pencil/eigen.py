@@ -25,6 +25,8 @@ BREAKDOWNS = (np.linalg.LinAlgError, OverflowError, RuntimeError, SolveError)
 #: Up to this many states, all eigenvalues take no longer than a few would.
 DENSE = 120
 _ARNOLDI_STEPS = 20
+#: The subspace that finds all eigenvalues within a radius, and how far beyond that it must reach.
+_BLOCK, _SWEEPS, _BEYOND = 12, 20, 10.0
 
 
 def is_singular(sizes: Matrix, factor: Callable[[], Any]) -> bool:
@@ -143,8 +145,39 @@ class ClosedLoop:
             guess = found.value
         return found
 
+    def is_stable_within(self, radius: float, scales: tuple[Array, Array]) -> bool:
+        """Whether all eigenvalues up to that size are shown to be stable, by more than rounding can
+        change. `scales` are the sizes of the equations and of the states."""
+        n = self.A.shape[0]
+        X, Y = np.random.default_rng(0).standard_normal((2, n, min(n, _BLOCK)))
+        try:
+            solve = self._inverse(complex(-radius))
+
+            def sweep(x: Array, trans: bool) -> Any:
+                E = self.E.T if trans else self.E
+                x, b = solve(E @ x, trans), E @ x
+                # Woodbury's formula loses digits, since the open loop is nearly singular here.
+                for _ in range(2):
+                    x = x + solve(b - self._times(x, trans) + radius * (E @ x), trans)
+                return orthonormal(x, scales[not trans])
+
+            for _ in range(_SWEEPS):
+                X, Y = sweep(X, False), sweep(Y, True)
+            values, left, right = la.eig(Y.T @ self._times(X), Y.T @ (self.E @ X), left=True)
+        except (*BREAKDOWNS, ValueError):
+            return False
+        inside = np.flatnonzero(abs(values) <= radius)
+        found = (self._quotient(X @ right[:, [i]], Y @ left[:, [i]].conj()) for i in inside)
+        holds_all = n <= _BLOCK or bool((abs(values) > _BEYOND * radius).any())
+        return holds_all and all(x is not None and x.is_stable for x in found)
+
+    def _times(self, x: Any, trans: bool = False) -> Any:
+        if trans:
+            return self.A.T @ x - self.C.T @ (self.gain.T @ x)
+        return self.A @ x - self.gain @ (self.C @ x)
+
     def _quotient(self, x: Any, y: Any) -> Eigenvalue | None:
-        Ax, Ex = self.A @ x - self.gain @ (self.C @ x), self.E @ x
+        Ax, Ex = self._times(x), self.E @ x
         overlap = complex((y * Ex).sum())
         if not overlap:
             return None
@@ -155,6 +188,11 @@ class ClosedLoop:
         rounding = 4 * EPS * float((abs(y) * sizes).sum()) / abs(overlap)
         misfit = float((abs(y) * abs(Ax - value * Ex)).sum()) / abs(overlap)
         return Eigenvalue(value, rounding + misfit, rounding) if np.isfinite(value) else None
+
+
+def orthonormal(X: Any, scales: Array) -> Any:
+    """A basis for the columns of X, orthonormal in units of `scales`."""
+    return scales * la.qr(X / scales, mode="economic")[0]
 
 
 def arnoldi(apply: Callable[[Array], Array], start: Array, steps: int) -> Any:

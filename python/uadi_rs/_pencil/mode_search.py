@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from .._base.arrays import Array, ComplexArray
 from .._base.linalg import EPS
 from .._errors import NoSolutionError
-from .eigen import BREAKDOWNS
+from .eigen import BREAKDOWNS, orthonormal
 from .modes import Modes, UnclearModesError, schur_basis
 from .pencil import Pencil
 from .solver import Factors, Solver
@@ -114,11 +114,12 @@ def _upper(pole: complex) -> complex:
 
 
 class ModeSearch:
-    """Subspace iteration with `(A − σE)⁻¹ E`, for both sides, at one σ for each cluster."""
+    """Subspace iteration with `(A − σE)⁻¹ E`, for both sides, at one σ for each cluster.
+    It does not look within `ignored` of zero."""
 
-    def __init__(self, solver: Solver, known: Modes, fastest: float = np.inf) -> None:
+    def __init__(self, solver: Solver, known: Modes, fastest: float, ignored: float) -> None:
         self.solver, self.pencil, self.found, self._fastest = solver, solver.pencil, known, fastest
-        self._rounded_sizes = self.pencil.rounded_sizes()
+        self._rounded_sizes, self._ignored = self.pencil.rounded_sizes(), ignored
         self._random = np.random.default_rng(0)
 
     def follow(self, guesses: list[complex]) -> Modes:
@@ -149,6 +150,8 @@ class ModeSearch:
 
     def take_near(self, guess: complex) -> list[complex]:
         """Add the cluster of poles at `guess`, if there is one. Returns places to look next."""
+        if abs(guess) < self._ignored:
+            return []
         at = _upper(guess)
         sigma = at + _OFFSET * (abs(at) or _ODD * self.pencil.rates[0])
         size, room = _FIRST_BLOCK, self.pencil.n - len(self.found)
@@ -200,7 +203,7 @@ class ModeSearch:
             if len(found):
                 X = X - found.right @ (found.left.T @ pencil.times_e(X))
                 Y = Y - found.left @ (found.right.T @ pencil.times_e(Y, True))
-            X, Y = _orthonormal(X, columns), _orthonormal(Y, rows)
+            X, Y = orthonormal(X, columns), orthonormal(Y, rows)
         # Directions that E annihilates belong to infinite poles.
         U, values, Vh = la.svd(Y.T @ pencil.times_e(X), full_matrices=False)
         kept = values > 1e-13 * values.max(initial=0.0)
@@ -265,7 +268,7 @@ class ModeSearch:
             # A basis that mixes the states of a chain overstates what rounding can do to it.
             doubt = float(self._block(block.right, block.left).uncertainty.max())
         if is_vague.any() or _GAP * doubt > gap:
-            raise UnclearModesError(TOO_ILL_CONDITIONED)
+            raise UnclearModesError(TOO_ILL_CONDITIONED, _GAP * doubt if is_at_zero else 0.0)
         floor = (0.01 * gap if gap < np.inf else abs(sigma)) if is_at_zero else 0.0
         new = Modes(block.right, block.left, block.matrix, block.poles, is_marginal, floor)
         self.found = self.found.joined(new)
@@ -331,10 +334,6 @@ def _nilpotent(block: _Block, rounding: float) -> _Block:
         matrix=matrix,
         poles=0 * block.poles,
     )
-
-
-def _orthonormal(X: Any, scales: Array) -> Any:
-    return scales * la.qr(X / scales, mode="economic")[0]
 
 
 def _too_many() -> str:

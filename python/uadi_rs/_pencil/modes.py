@@ -22,6 +22,11 @@ class UnstableError(Exception):
 class UnclearModesError(Exception):
     """The search for such poles has given up. A dense stabilising solution needs none."""
 
+    def __init__(self, message: str, radius: float = 0.0) -> None:
+        super().__init__(message)
+        #: If the trouble is around zero, a size far above what rounding does to the poles there.
+        self.radius = radius
+
 
 @dataclass(frozen=True)
 class Modes:

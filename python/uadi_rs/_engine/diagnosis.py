@@ -18,7 +18,8 @@ from .._base.arrays import Array
 from .._pencil.cache import FactorCache
 from .._pencil.eigen import DENSE, ClosedLoop, is_singular
 from .._pencil.mode_search import ModeSearch
-from .._pencil.modes import UnstableError
+from .._pencil.modes import NearZero, UnstableError
+from .._pencil.near_zero import is_stable_near_zero
 from .._pencil.plant import Plant
 from ..shifts._ritz import ritz_model
 from .probing import Prober, slowest_pole
@@ -83,10 +84,10 @@ class _Watch:
 
 
 class Diagnosis:
-    """Raises `UnstableError` where the system is at fault, but for poles within `ignored` of 0."""
+    """Raises `UnstableError` where the system is at fault."""
 
-    def __init__(self, caches: dict[str, FactorCache], prober: Prober, ignored: float) -> None:
-        self._caches, self._prober, self.ignored = caches, prober, ignored
+    def __init__(self, caches: dict[str, FactorCache], prober: Prober, zero: NearZero) -> None:
+        self._caches, self._prober, self._zero = caches, prober, zero
         self._watches: dict[str, _Watch] = {}
         self._checked_at_zero: set[int] = set()
 
@@ -161,15 +162,16 @@ class Diagnosis:
             self.check_pole(side, pole)
         return pole
 
-    def moves_ignored_poles(self, track: Track) -> bool:
-        """Whether its closed loop is clearly stable where the plant's poles were not examined."""
-        side, radius = track.side, self.ignored
-        closed = self._closed_loop(side, track.loop())
-        return closed.is_stable_within(radius, side.plant.pencil.scales(radius))
+    def clears_zero(self, track: Track) -> bool:
+        """Whether its closed loop is clearly stable around zero, if the plant may not be."""
+        side, radius = track.side, max(self._zero.ignored, self._zero.suspected)
+        return not radius or is_stable_near_zero(
+            self._closed_loop(side, track.loop()), radius, side.plant.pencil
+        )
 
     def mode_search(self, side_name: str, plant: Plant) -> ModeSearch:
         solver = self._caches[side_name].checker
-        return ModeSearch(solver, plant.modes, plant.fastest, self.ignored)
+        return ModeSearch(solver, plant.modes, plant.fastest, self._zero)
 
     def loop_failure(self, track: Track, pole: complex) -> str:
         what = (
@@ -266,14 +268,14 @@ class Diagnosis:
     def check_pole(self, side: Side, guess: complex, others: list[complex] | None = None) -> None:
         """Raise if the pencil has an eigenvalue near `guess` that is not stable, and not known."""
         plant, guesses = side.plant, [guess, *(others or [])]
-        if abs(guess) < self.ignored:
+        if abs(guess) < self._zero.ignored:
             return
         if guess == 0:
             if not self._may_have_pole_at_zero(side):
                 return
         elif not len(plant.modes):
             pole = self._closed_loop(side, None).eigenvalue_near(guess)
-            if pole is None or pole.is_stable or abs(pole.value) < self.ignored:
+            if pole is None or pole.is_stable or abs(pole.value) < self._zero.ignored:
                 return
             if abs(pole.value) < plant.fastest and (pole.is_on_axis or pole.is_unstable):
                 self._raise(side, pole.value, pole.is_on_axis, [pole.value, *guesses])

@@ -9,23 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from .._adi.problem import OTHER_SIDE, Problem
+from .._adi.problem import Problem
 from .._base.threads import blas_limit, thread_count
 from .._errors import ConvergenceError, InputError, NoSolutionError, SolveError
 from .._pencil.cache import FactorCache
-from .._pencil.eigen import DENSE
 from .._pencil.mode_search import UNDAMPED
-from .._pencil.model import Ports
-from .._pencil.modes import UnclearModesError, UnstableError
+from .._pencil.modes import NearZero, UnclearModesError, UnstableError
 from .._pencil.plant import Plant, prepare
-from ..shifts._auto import Replay
-from .families import Request, family_weights, merge, requests, resolve
+from .families import Request, merge, requests, resolve
 from .options import Options
 from .record import Record
 from .run import Clock, Run
+from .scouting import check_designs
 
-#: The search for hidden modes sees those that the other side's ports reach by the root of this.
-_SCOUT_TOL, _SCOUT_STEPS = 1e-8, 120
+#: A disc that is to hold a pole reaches this many times as far.
+_AROUND = 1.2
 #: The equations that take each weight among the options.
 _TAKERS = {"gamma": ("hinf.P", "hinf.Q"), "S1": ("indefinite.P",), "S2": ("indefinite.Q",)}
 
@@ -72,6 +70,7 @@ class _Call:
         self.clock = Clock(earlier.stats.seconds)
         self.caches: dict[str, FactorCache] = {}
         self.run: Run | None = None
+        self._zero = NearZero()
 
     def solve(self, asked: list[Request]) -> Record:
         start = self._prepared()
@@ -89,7 +88,8 @@ class _Call:
                 self._latest.conclude_without_modes()
                 or self._converges_past_zero(self._latest.earlier, problems, error.radius)
             ):
-                raise ConvergenceError(str(error)) from None
+                kind = NoSolutionError if error.is_unstable else ConvergenceError
+                raise kind(str(error)) from None
         except ConvergenceError:
             # Splitting a chain of integrators from a slow pole can cost the rest many digits.
             if not (self.run and self.run.has_hit_rounding) or start.plants["P"].modes.floor:
@@ -105,11 +105,9 @@ class _Call:
         assert self.run is not None
         return self.run
 
-    def _run_until_done(
-        self, start: Record, problems: dict[str, Problem], ignored: float = 0.0
-    ) -> None:
+    def _run_until_done(self, start: Record, problems: dict[str, Problem]) -> None:
         while True:
-            self.run = Run(start, problems, self.options, self.caches, self.clock, ignored)
+            self.run = Run(start, problems, self.options, self.caches, self.clock, self._zero)
             plant = self._attempt(self.run, problems)
             if plant is None:
                 return
@@ -122,12 +120,10 @@ class _Call:
         zero, if its ports reach them. Only its closed loop can then show that they do."""
         first = self.run
         if radius and all(problem.stabilises for problem in problems.values()):
+            self._zero = NearZero(ignored=radius)
             with suppress(SolveError, UnclearModesError):
-                self._run_until_done(start, problems, radius)
-                designs = [x for x in self._latest.tracks.values() if x.known_error is None]
-                with self.clock("checks"):
-                    if all(map(self._latest.diagnosis.moves_ignored_poles, designs)):
-                        return True
+                self._run_until_done(start, problems)
+                return True
         self.run = first
         return False
 
@@ -138,7 +134,7 @@ class _Call:
             run.conclude()
             if not run.was_stopped and self.options.max_steps:
                 with self.clock("checks"):
-                    self._scout(run)
+                    check_designs(run)
         except UnstableError as error:
             plant = run.earlier.plants["P"]
             if plant is not run.earlier.plants["Q"]:
@@ -151,8 +147,9 @@ class _Call:
                 return replace(plant, modes=modes)
             if any(1e6 * abs(x.real) < abs(x.imag) for x in error.guesses[:1]):
                 raise UnclearModesError(UNDAMPED) from None
-            if not run.conclude_without_modes():
-                raise NoSolutionError(f"{error}, and its modes cannot be isolated") from None
+            radius = max(_AROUND * abs(error.guesses[0]), self._zero.suspected)
+            message = f"{error}, and its modes cannot be isolated"
+            raise UnclearModesError(message, radius, is_unstable=True) from None
         return None
 
     def _prepared(self) -> Record:
@@ -177,47 +174,6 @@ class _Call:
                 # The ordering begins on one thread, which leaves room for the test of E.
                 plants[name] = plant if is_ready else prepare(plant, cache, analyse)
         return replace(earlier, plants=plants, sides=earlier.sides if is_ready else {})
-
-    def _scout(self, run: Run) -> None:
-        """An unstable mode that an equation's constant term misses leaves no trace in its
-        residual, yet its gain must move it. So look for such modes from the other side."""
-        designs = [x for x in run.tracks.values() if x.problem.stabilises and x.problem.required]
-        for side in dict.fromkeys(x.side for x in designs if x.known_error is None):
-            plant, name = side.plant, OTHER_SIDE[side.name]
-            if side.n <= DENSE:
-                run.diagnosis.check_all_poles(side)
-            elif not (
-                name in run.sides and run.sides[name].plant is plant and run.sides[name].steps
-            ):
-                if self.caches[side.name].rules_out_growth():
-                    run.diagnosis.check_pole(side, 0j)
-                else:
-                    self._scout_side(run, plant, name, self.caches[side.name])
-
-    def _scout_side(self, run: Run, plant: Plant, name: str, cache: FactorCache) -> None:
-        """One column of a Lyapunov equation, on the factorizations that are at hand."""
-        B, C, _ = plant.ports[name]
-        mix = np.random.default_rng(0).uniform(0.5, 1.5, B.shape[1]) / abs(B).max(axis=0).clip(
-            1e-300
-        )
-        ports = Ports((B @ mix)[:, None], C[:0], np.zeros((0, 1)))
-        scout = replace(plant, ports={name: ports})
-        weights, is_lean = (
-            family_weights("lyapunov", ports.D),
-            not run.sides[OTHER_SIDE[name]].keeps_columns,
-        )
-        problem = Problem("scout", "lyapunov", name, *weights, stable_part=True, gain_only=is_lean)
-        options = Options(_SCOUT_TOL, _SCOUT_STEPS, threads=self.options.threads, check=False)
-        shifts = Replay(list(cache.kept)) if cache.kept else "auto"
-        options = options.updated({"shifts": shifts}, run.earlier.models, {})
-        record = Record({}, {}, dict.fromkeys("PQ", scout))
-        counted, caches = cache.counted, dict.fromkeys("PQ", cache)
-        try:
-            hunt = Run(record, {"scout": problem}, options, caches, Clock({}), run.diagnosis.ignored)
-            hunt.iterate()
-            hunt.conclude()
-        finally:
-            cache.counted = counted
 
     def release(self) -> None:
         for cache in self.caches.values():

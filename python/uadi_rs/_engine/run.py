@@ -20,6 +20,7 @@ from .._base.progress import progress_bar
 from .._base.threads import blas_limit_changed, thread_count
 from .._errors import ConvergenceError, NoSolutionError
 from .._pencil.cache import FactorCache
+from .._pencil.modes import NearZero
 from .._pencil.solver import BreakdownError, Step
 from .._record import Stats
 from ..shifts._auto import Auto, Replay
@@ -57,8 +58,7 @@ class Clock:
 
 
 class Run:
-    """Extends the bases of `earlier`, which stays as it is, until all problems are solved.
-    Poles within `ignored` of zero are the caller's concern."""
+    """Extends the bases of `earlier`, which stays as it is, until all problems are solved."""
 
     def __init__(
         self,
@@ -67,10 +67,10 @@ class Run:
         options: Options,
         caches: dict[str, FactorCache],
         clock: Clock,
-        ignored: float,
+        zero: NearZero,
     ) -> None:
         self.earlier, self.skipped, self.options = earlier, dict(earlier.skipped), options
-        self.caches, self._phase = caches, clock
+        self.caches, self.zero, self._phase = caches, zero, clock
         #: Where to stop. With `check`, the steps below any attainable residual would be wasted.
         self.target = max(options.tol, _UNATTAINABLE) if options.check else options.tol
         used = {*earlier.sides, *(name for problem in problems.values() for name in problem.side)}
@@ -91,7 +91,7 @@ class Run:
         self.schedule = Schedule(options.shifts, self.sides, shared=is_shared)
         with_feedback = {x.side for x in problems.values() if x.F.any() or x.Q.any()}
         prober = Prober(self.sides, caches, with_feedback)
-        self.diagnosis = Diagnosis(caches, prober, ignored)
+        self.diagnosis = Diagnosis(caches, prober, zero)
         self.judge = Judge(prober, self.diagnosis, self.target)
         self.limits = {name: side.steps + options.max_steps for name, side in self.sides.items()}
         #: Valid until a basis that the equation depends on grows.

@@ -25,8 +25,6 @@ BREAKDOWNS = (np.linalg.LinAlgError, OverflowError, RuntimeError, SolveError)
 #: Up to this many states, all eigenvalues take no longer than a few would.
 DENSE = 120
 _ARNOLDI_STEPS = 20
-#: The subspace that finds all eigenvalues within a radius, and how far beyond that it must reach.
-_BLOCK, _SWEEPS, _BEYOND = 12, 20, 10.0
 
 
 def is_singular(sizes: Matrix, factor: Callable[[], Any]) -> bool:
@@ -82,7 +80,7 @@ class ClosedLoop:
     #: Gives what rounding in A and E is a share of, if that is not their own entries.
     sizes: Callable[[], tuple[Matrix, Matrix]] | None = None
 
-    def _inverse(self, shift: complex) -> Callable[[Any, bool], Any]:
+    def inverse(self, shift: complex) -> Callable[[Any, bool], Any]:
         """Solves with `A − gain C + shift·E`, by the Sherman-Morrison-Woodbury formula."""
         solver, kind = self.factor(shift), complex if shift.imag else float
         corrections = {}
@@ -102,7 +100,7 @@ class ClosedLoop:
         real point `sigma`. `scales` are the sizes of the states."""
         n = self.A.shape[0]
         try:
-            solve = self._inverse(complex(-sigma))
+            solve = self.inverse(complex(-sigma))
             if n <= DENSE:
                 inverses = np.linalg.eigvals(solve(self.E @ np.eye(n), False))
             else:
@@ -131,7 +129,7 @@ class ClosedLoop:
         for _ in range(most_factorizations):
             try:
                 # A little off the guess, which may be exact.
-                solve = self._inverse(-guess * (1 + 1e-9))
+                solve = self.inverse(-guess * (1 + 1e-9))
                 for _ in range(_SOLVES_EACH):
                     x, y = solve(self.E @ x, False), solve(self.E.T @ y, True)
                     x, y = x / la.norm(x.ravel()), y / la.norm(y.ravel())
@@ -139,45 +137,19 @@ class ClosedLoop:
                         return found
             except (*BREAKDOWNS, ValueError):
                 return found
-            found = self._quotient(x, y)
+            found = self.quotient(x, y)
             if found is None or found.is_stable or found.uncertainty <= 10 * found.rounding:
                 break
             guess = found.value
         return found
 
-    def is_stable_within(self, radius: float, scales: tuple[Array, Array]) -> bool:
-        """Whether all eigenvalues up to that size are shown to be stable, by more than rounding can
-        change. `scales` are the sizes of the equations and of the states."""
-        n = self.A.shape[0]
-        X, Y = np.random.default_rng(0).standard_normal((2, n, min(n, _BLOCK)))
-        try:
-            solve = self._inverse(complex(-radius))
-
-            def sweep(x: Array, trans: bool) -> Any:
-                E = self.E.T if trans else self.E
-                x, b = solve(E @ x, trans), E @ x
-                # Woodbury's formula loses digits, since the open loop is nearly singular here.
-                for _ in range(2):
-                    x = x + solve(b - self._times(x, trans) + radius * (E @ x), trans)
-                return orthonormal(x, scales[not trans])
-
-            for _ in range(_SWEEPS):
-                X, Y = sweep(X, False), sweep(Y, True)
-            values, left, right = la.eig(Y.T @ self._times(X), Y.T @ (self.E @ X), left=True)
-        except (*BREAKDOWNS, ValueError):
-            return False
-        inside = np.flatnonzero(abs(values) <= radius)
-        found = (self._quotient(X @ right[:, [i]], Y @ left[:, [i]].conj()) for i in inside)
-        holds_all = n <= _BLOCK or bool((abs(values) > _BEYOND * radius).any())
-        return holds_all and all(x is not None and x.is_stable for x in found)
-
-    def _times(self, x: Any, trans: bool = False) -> Any:
+    def times(self, x: Any, trans: bool = False) -> Any:
         if trans:
             return self.A.T @ x - self.C.T @ (self.gain.T @ x)
         return self.A @ x - self.gain @ (self.C @ x)
 
-    def _quotient(self, x: Any, y: Any) -> Eigenvalue | None:
-        Ax, Ex = self._times(x), self.E @ x
+    def quotient(self, x: Any, y: Any) -> Eigenvalue | None:
+        Ax, Ex = self.times(x), self.E @ x
         overlap = complex((y * Ex).sum())
         if not overlap:
             return None

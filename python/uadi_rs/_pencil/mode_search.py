@@ -14,7 +14,7 @@ from .._base.arrays import Array, ComplexArray
 from .._base.linalg import EPS
 from .._errors import NoSolutionError
 from .eigen import BREAKDOWNS, orthonormal
-from .modes import Modes, UnclearModesError, schur_basis
+from .modes import Modes, NearZero, UnclearModesError, schur_basis
 from .pencil import Pencil
 from .solver import Factors, Solver
 
@@ -114,12 +114,11 @@ def _upper(pole: complex) -> complex:
 
 
 class ModeSearch:
-    """Subspace iteration with `(A − σE)⁻¹ E`, for both sides, at one σ for each cluster.
-    It does not look within `ignored` of zero."""
+    """Subspace iteration with `(A − σE)⁻¹ E`, for both sides, at one σ for each cluster."""
 
-    def __init__(self, solver: Solver, known: Modes, fastest: float, ignored: float) -> None:
+    def __init__(self, solver: Solver, known: Modes, fastest: float, zero: NearZero) -> None:
         self.solver, self.pencil, self.found, self._fastest = solver, solver.pencil, known, fastest
-        self._rounded_sizes, self._ignored = self.pencil.rounded_sizes(), ignored
+        self._rounded_sizes, self._zero = self.pencil.rounded_sizes(), zero
         self._random = np.random.default_rng(0)
 
     def follow(self, guesses: list[complex]) -> Modes:
@@ -150,7 +149,7 @@ class ModeSearch:
 
     def take_near(self, guess: complex) -> list[complex]:
         """Add the cluster of poles at `guess`, if there is one. Returns places to look next."""
-        if abs(guess) < self._ignored:
+        if abs(guess) < self._zero.ignored:
             return []
         at = _upper(guess)
         sigma = at + _OFFSET * (abs(at) or _ODD * self.pencil.rates[0])
@@ -186,12 +185,17 @@ class ModeSearch:
                     raise NoSolutionError(_too_many())
                 size *= 2
             else:
-                is_taken = seen.cluster(at_zero=not at)
+                is_taken, known = seen.cluster(at_zero=not at), len(self.found)
                 if is_taken.any():
                     with suppress(_LostError):
                         self._refine(factors, sigma, block, is_taken, np.inf if at else seen.gap)
+                expected = max(int(seen.is_at_zero.sum()), int(seen.is_wanted.any()))
+                if not at and len(self.found) < known + expected:
+                    self._zero.suspected = abs(sigma)
                 others = np.where(seen.is_at_zero, 0j, block.poles)[seen.is_wanted & ~is_taken]
                 return [_upper(complex(x)) for x in others if sigma.imag or x.imag >= 0]
+        if not at:
+            self._zero.suspected = abs(sigma)
         return []
 
     def _iterate(self, factors: Factors, sigma: complex, X: Any, Y: Any, sweeps: int) -> _Block:

@@ -22,10 +22,22 @@ class UnstableError(Exception):
 class UnclearModesError(Exception):
     """The search for such poles has given up. A dense stabilising solution needs none."""
 
-    def __init__(self, message: str, radius: float = 0.0) -> None:
+    def __init__(self, message: str, radius: float = 0.0, *, is_unstable: bool = False) -> None:
         super().__init__(message)
-        #: If the trouble is around zero, a size far above what rounding does to the poles there.
+        #: A disc around zero that holds the poles at fault, and their scatter; 0 if none is known.
         self.radius = radius
+        #: Whether one of them is certainly not stable.
+        self.is_unstable = is_unstable
+
+
+@dataclass
+class NearZero:
+    """What all searches of one call share about poles around zero that were not set aside."""
+
+    #: They do not look within this radius.
+    ignored: float = 0.0
+    #: If not 0, there may be such poles, and this is the point that they were sought from.
+    suspected: float = 0.0
 
 
 @dataclass(frozen=True)

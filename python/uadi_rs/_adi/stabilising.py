@@ -12,7 +12,7 @@ import scipy.linalg as la
 
 from .. import _native
 from .._base.arrays import Array, ComplexArray, steps_of
-from .._base.linalg import norm2, with_identity
+from .._base.linalg import norm2, orthonormal, with_identity
 from .low_rank import LowRank, Span
 from .probes import Loop, Probes
 from .problem import Problem
@@ -40,7 +40,7 @@ def unreached_pole(
     for pole in poles[poles.imag >= 0]:
         _, values, Vh = np.linalg.svd(modes.matrix - pole * np.eye(len(modes)))
         vectors = modes.right @ Vh[values <= max(values[-1], _NULL * size)].conj().T
-        vectors = scales * np.linalg.qr(vectors / scales).Q
+        vectors = orthonormal(vectors, scales)
         doubt = _CANCELS * (abs(port) @ abs(vectors)).sum(axis=1)
         doubt += _VANISHES * np.linalg.norm(port * scales.T, axis=1)
         seen = port[doubt > 0] @ vectors / doubt[doubt > 0, None]

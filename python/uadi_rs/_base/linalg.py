@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, lapack
+from scipy.linalg import block_diag, lapack, qr
 
 from .arrays import Array
 
@@ -67,6 +67,12 @@ def triangle(slabs: Iterable[Array]) -> Array:
 
 def triangle_of(x: Array) -> Array:
     return triangle(x[rows] for rows in row_ranges(*x.shape))
+
+
+def orthonormal(x: Any, scales: Array) -> Any:
+    """A basis for the columns of x, orthonormal in units of `scales`. A `ValueError` unless all
+    entries are finite, which is how an iteration learns that it has overflowed."""
+    return scales * qr(x / scales, mode="economic")[0]
 
 
 def product_norm(left: Array, right: Array) -> float:

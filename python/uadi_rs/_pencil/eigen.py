@@ -162,11 +162,6 @@ class ClosedLoop:
         return Eigenvalue(value, rounding + misfit, rounding) if np.isfinite(value) else None
 
 
-def orthonormal(X: Any, scales: Array) -> Any:
-    """A basis for the columns of X, orthonormal in units of `scales`."""
-    return scales * la.qr(X / scales, mode="economic")[0]
-
-
 def arnoldi(apply: Callable[[Array], Array], start: Array, steps: int) -> Any:
     """The Ritz values of a real operator on columns."""
     steps = min(steps, len(start))

@@ -11,9 +11,9 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from .._base.arrays import Array, ComplexArray
-from .._base.linalg import EPS
+from .._base.linalg import EPS, orthonormal
 from .._errors import NoSolutionError
-from .eigen import BREAKDOWNS, orthonormal
+from .eigen import BREAKDOWNS
 from .modes import Modes, NearZero, UnclearModesError, schur_basis
 from .pencil import Pencil
 from .solver import Factors, Solver

@@ -12,7 +12,8 @@ import numpy as np
 import scipy.linalg as la
 
 from .._base.arrays import Array
-from .eigen import BREAKDOWNS, ClosedLoop, orthonormal
+from .._base.linalg import orthonormal
+from .eigen import BREAKDOWNS, ClosedLoop
 from .pencil import Pencil
 
 _BLOCK, _SWEEPS = 12, 16
@@ -23,6 +24,7 @@ _BEYOND = 2.0
 _LEAST_MOVE = 1e-5
 #: A solve is accurate if the last of so many refinements changes it by less than this share.
 _REFINEMENTS, _ACCURATE = 2, 1e-6
+#: Where the solves are not accurate, the radius grows by this factor.
 _GROWTH = 5.0
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg as la
 
 from .._base.arrays import Array, ComplexArray
-from .._base.linalg import EPS
+from .._base.linalg import EPS, orthonormal
 from .._errors import ConvergenceError, NoSolutionError
 from .._pencil.eigen import is_singular
 from .._pencil.mode_search import MOST_POLES, TOO_ILL_CONDITIONED
@@ -64,7 +64,7 @@ def _null_space(solver: Solver, structure: Structure) -> tuple[Array, float, flo
 
     def swept(upper: Array, lower: Array) -> Array:
         solved = factors.solve(np.vstack([upper, lower]))[:n]
-        return np.asarray(scales * np.linalg.qr(solved / scales).Q)
+        return np.asarray(orthonormal(solved, scales))
 
     while size <= 2 * MOST_POLES:
         # With Π = K + σ D + σ² M, powers of Π⁻¹ M find the lowest modes. Those of Π⁻¹ (D + σ M)
@@ -75,7 +75,7 @@ def _null_space(solver: Solver, structure: Structure) -> tuple[Array, float, flo
         X = lowest_modes
         for _ in range(_SWEEPS):
             X = swept(X, 0 * X)
-        X = scales * np.linalg.qr(np.hstack([X, lowest_modes]) / scales).Q
+        X = orthonormal(np.hstack([X, lowest_modes]), scales)
         squares, vectors = la.eig(X.T @ (K @ X), X.T @ (M @ X))
         Y, squares = X @ vectors, np.nan_to_num(abs(squares), nan=math.inf, posinf=math.inf)
         masses = abs((Y.conj() * (M @ Y)).sum(axis=0))

@@ -18,13 +18,19 @@ CORES = {
 }
 
 
+def held(A, B, dt):
+    """A and B in discrete time, for inputs that are held over each sample."""
+    n, m = B.shape
+    return np.hsplit(la.expm(dt * np.block([[A, B], [np.zeros((m, n + m))]]))[:n], [n])
+
+
 def plant(core, stable_poles, dt, *, reached=True):
     """The matrices, with the core in the first states."""
     k, ones = len(core), np.ones(len(stable_poles))
     A = la.block_diag(core, -np.diag(stable_poles))
     B, C = np.r_[reached * np.eye(k)[-1], ones][:, None], np.r_[np.eye(k)[0], ones / 10][None]
     if dt:
-        A, B = np.hsplit(la.expm(dt * np.block([[A, B], [0 * C, 0]]))[:-1], [-1])
+        A, B = held(A, B, dt)
     return A, B, C
 
 

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 from cases import relative
-from test_marginal import regulator
+from test_marginal import held, regulator
 
 import uadi_rs as ua
 from uadi_rs._pencil.eigen import ClosedLoop
@@ -23,8 +23,7 @@ def large(core, b, c, dt, turn, skew=0.25):
     B = np.ones((STABLE, b.shape[1])) / np.sqrt(STABLE)
     C = np.ones((len(c), STABLE)) / np.sqrt(STABLE) / 10
     if dt:
-        held = la.expm(dt * np.block([[core, b], [np.zeros((b.shape[1], k + b.shape[1]))]]))
-        core, b = held[:k, :k], held[:k, k:]
+        core, b = held(core, b, dt)
         poles, B = np.exp(dt * poles), B * (np.expm1(dt * poles) / poles)[:, None]
     T = la.block_diag(turn, np.eye(k - len(turn)))
     A = sp.block_diag([T @ core @ T.T, sp.diags_array(poles)], format="csc")
